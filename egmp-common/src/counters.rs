@@ -1,0 +1,81 @@
+//! The per-CPU counters of each port.
+
+macro_rules! named {
+    ($(#[$doc:meta])* $type:ident { $($(#[$about:meta])* $variant:ident = $name:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[repr(u8)]
+        pub enum $type {
+            $($(#[$about])* $variant,)*
+        }
+
+        impl $type {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub const fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+named! {
+    /// Why a frame, or one copy of it, was not sent.
+    DropReason {
+        /// Shorter than an Ethernet header.
+        Truncated = "truncated",
+        /// From a multicast or all-zero address.
+        BadSource = "bad_source",
+        /// The ingress port does not forward.
+        PortDown = "port_down",
+        /// No other port wants the destination.
+        NoMember = "no_member",
+        /// Other ports want the destination, but not from this source.
+        SourceFiltered = "source_filtered",
+        /// The destination lives on the ingress port.
+        SamePort = "same_port",
+        /// Addressed to the port itself, and not a control frame.
+        ToSwitch = "to_switch",
+        /// The destination is unknown, and every other port is asked instead of flooded.
+        Locating = "locating",
+        /// A control frame found the queue to the daemon full.
+        ControlQueueFull = "control_queue_full",
+        /// Longer than this egress port's MTU.
+        TooBig = "too_big",
+        /// The kernel refused a copy for this egress port.
+        SendFailed = "send_failed",
+    }
+}
+
+named! {
+    /// Why XDP left a data frame to the tc program.
+    Handoff {
+        /// An egress port cannot transmit XDP frames.
+        EgressWithoutXdp = "egress_without_xdp",
+        /// The set of egress ports has no devmap yet.
+        NoPortSet = "no_port_set",
+        /// It spans several buffers, or exceeds some port's MTU.
+        LargeFrame = "large_frame",
+        /// Its sender left the checksum to the hardware, which an XDP frame cannot express.
+        ChecksumOffload = "checksum_offload",
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct PortCounters {
+    pub rx_frames: u64,
+    pub rx_bytes: u64,
+    pub tx_frames: u64,
+    pub tx_bytes: u64,
+    /// Received frames that XDP redirected.
+    pub xdp_forwarded: u64,
+    /// Received frames given to the daemon or the host's stack.
+    pub control_frames: u64,
+    /// Frames whose source found the address table full.
+    pub not_learned: u64,
+    pub drops: [u64; DropReason::ALL.len()],
+    pub handoffs: [u64; Handoff::ALL.len()],
+}

@@ -1,0 +1,194 @@
+//! The forwarding decision: which ports get a frame. XDP, tc and the simulations all call it.
+
+use crate::{
+    Mac, PortId, PortSet,
+    counters::DropReason,
+    maps::{GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry, StationKey},
+    packet::{Header, Packet},
+};
+
+/// The look-ups that the decision needs. They return references because `None` is then a null
+/// pointer: the unset value in any other `None` may be copied about, which the verifier rejects.
+pub trait Tables {
+    fn station(&self, key: StationKey) -> Option<&StationEntry>;
+    fn group(&self, key: &GroupKey) -> Option<&GroupEntry>;
+    fn source(&self, key: &SourceKey) -> Option<&SourceEntry>;
+    /// The ports that get `group` only through a membership of their own.
+    fn restricted(&self, group: Mac) -> Option<&PortSet>;
+}
+
+/// The port that a frame came in on.
+#[derive(Clone, Copy)]
+pub struct Ingress {
+    pub port: PortId,
+    pub address: Mac,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Send it to the chosen ports, of which there is at least one besides the ingress.
+    Forward,
+    /// As `Forward`, though there may be no port, and have the daemon ask for the destination.
+    Locate,
+    /// Give it to the daemon.
+    Control,
+    /// Leave it to the host's stack, where LLDP or LACP may want it.
+    LinkLocal,
+    Drop(DropReason),
+}
+
+const LINK_LOCAL: Mac = Mac::new([0x01, 0x80, 0xc2, 0, 0, 0]);
+const GMRP: Mac = Mac::new([0x01, 0x80, 0xc2, 0, 0, 0x20]);
+const VLMP: Mac = Mac::new([0x03, 0x56, 0x4c, 0x4d, 0x50, 0]);
+
+/// Whether frames to `destination` stay on their link, whatever the configuration.
+#[inline(always)]
+pub fn is_link_local(destination: Mac) -> bool {
+    destination.prefix(44) == LINK_LOCAL || destination == GMRP || destination == VLMP
+}
+
+/// Whether the frame's source may be learned.
+#[inline(always)]
+pub fn teaches(policy: &Policy, port: PortId, header: &Header) -> bool {
+    header.source.is_station() && policy.forwarding.contains(port)
+}
+
+/// Decides a frame's fate, and for `Forward` and `Locate` writes its egress ports to `ports`.
+///
+/// `ports` may hold the ingress port, which the caller must skip. That way every sender to a
+/// group yields the same set, and they share one devmap.
+#[inline(always)]
+pub fn decide(
+    tables: &impl Tables,
+    policy: &Policy,
+    ingress: Ingress,
+    header: &Header,
+    packet: &(impl Packet + ?Sized),
+    ports: &mut PortSet,
+) -> Verdict {
+    let destination = header.destination;
+    if !header.source.is_station() {
+        return Verdict::Drop(DropReason::BadSource);
+    }
+    if !policy.forwarding.contains(ingress.port) {
+        return Verdict::Drop(DropReason::PortDown);
+    }
+    if destination == ingress.address {
+        return if u32::from(header.ether_type) == policy.ether_type {
+            Verdict::Control
+        } else {
+            Verdict::Drop(DropReason::ToSwitch)
+        };
+    }
+    if !destination.is_multicast() {
+        return unicast(tables, policy, ingress.port, header, ports);
+    }
+    if destination == policy.control[0] || destination == policy.control[1] {
+        return Verdict::Control;
+    }
+    if is_link_local(destination) {
+        return Verdict::LinkLocal;
+    }
+
+    let mut entry = None;
+    if header.always_floods(packet) {
+        *ports = policy.forwarding;
+    } else {
+        entry = tables.group(&GroupKey::mac(destination));
+        *ports = unasked(policy, entry);
+        if policy.features & Policy::RESTRICTIONS != 0
+            && let Some(restricted) = tables.restricted(destination)
+        {
+            *ports = *ports - *restricted;
+        }
+        if let Some(entry) = entry {
+            *ports = *ports | members_for(tables, entry, header);
+        }
+        *ports = *ports & policy.forwarding;
+    }
+    settle(policy, ingress.port, entry, ports, DropReason::NoMember)
+}
+
+/// The ports that get a multicast group without having named it.
+#[inline(always)]
+pub fn unasked(policy: &Policy, entry: Option<&GroupEntry>) -> PortSet {
+    let Some(entry) = entry else {
+        return policy.every_group | policy.all_multicast | policy.unregistered;
+    };
+    let ports = policy.every_group | (policy.all_multicast - entry.pruned);
+    if entry.flags & GroupEntry::REGISTERED == 0 { ports | policy.unregistered } else { ports }
+}
+
+/// The members whose filter admits the frame's source.
+#[inline(always)]
+fn members_for(tables: &impl Tables, entry: &GroupEntry, header: &Header) -> PortSet {
+    if entry.flags & GroupEntry::HAS_SOURCES != 0
+        && let Some(listed) = tables.source(&SourceKey::mac(header.destination, header.source))
+    {
+        return (entry.any_source - listed.excluded) | listed.included;
+    }
+    entry.any_source
+}
+
+#[inline(always)]
+fn unicast(
+    tables: &impl Tables,
+    policy: &Policy,
+    ingress: PortId,
+    header: &Header,
+    ports: &mut PortSet,
+) -> Verdict {
+    let home = tables
+        .station(StationKey::new(header.destination))
+        .filter(|station| policy.forwarding.contains(station.port as PortId));
+    *ports = match home {
+        Some(station) => PortSet::only(station.port as PortId),
+        None => policy.forwarding - policy.locating,
+    };
+
+    let mut entry = None;
+    if policy.features & Policy::UNICAST_ENTRIES != 0 {
+        entry = tables.group(&GroupKey::mac(header.destination));
+    }
+    if let Some(entry) = entry {
+        // A station's membership of its own address only ever narrows what its port gets.
+        // Otherwise one forged frame would buy a lasting copy of a victim's traffic.
+        let admitting = members_for(tables, entry, header);
+        *ports = *ports - (entry.members - admitting);
+        *ports = *ports | (admitting & policy.sniffing) | (policy.all_unicast - entry.pruned);
+    } else {
+        *ports = *ports | policy.all_unicast;
+    }
+    *ports = *ports & policy.forwarding;
+
+    match home {
+        None if reaches_another(policy.locating & policy.forwarding, ingress) => Verdict::Locate,
+        Some(station) if station.port as PortId == ingress => {
+            settle(policy, ingress, None, ports, DropReason::SamePort)
+        }
+        _ => settle(policy, ingress, entry, ports, DropReason::NoMember),
+    }
+}
+
+#[inline(always)]
+fn reaches_another(ports: PortSet, ingress: PortId) -> bool {
+    !(ports - PortSet::only(ingress)).is_empty()
+}
+
+#[inline(always)]
+fn settle(
+    policy: &Policy,
+    ingress: PortId,
+    entry: Option<&GroupEntry>,
+    ports: &PortSet,
+    otherwise: DropReason,
+) -> Verdict {
+    if reaches_another(*ports, ingress) {
+        Verdict::Forward
+    } else if entry.is_some_and(|entry| reaches_another(entry.members & policy.forwarding, ingress))
+    {
+        Verdict::Drop(DropReason::SourceFiltered)
+    } else {
+        Verdict::Drop(otherwise)
+    }
+}

@@ -1,0 +1,240 @@
+//! The keys and values of the BPF maps. None has padding, so their bytes are their value.
+
+use crate::{Mac, PortId, PortSet};
+
+/// Switch-wide inputs of the forwarding decision.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Policy {
+    /// Ports that may receive and send.
+    pub forwarding: PortSet,
+    /// Ports in `broadcast` mode.
+    pub every_group: PortSet,
+    /// Ports in `auto` mode, which get the groups that have no member.
+    pub unregistered: PortSet,
+    /// Ports that joined all multicast, less each group's [`GroupEntry::pruned`].
+    pub all_multicast: PortSet,
+    /// Ports that joined all unicast, less each address's [`GroupEntry::pruned`].
+    pub all_unicast: PortSet,
+    /// Ports on which a unicast membership attracts frames. Elsewhere it only filters them.
+    pub sniffing: PortSet,
+    /// Ports that are asked for an unknown address, and not flooded.
+    pub locating: PortSet,
+    /// Ports whose unwanted multicast the daemon wants to hear of.
+    pub pruning: PortSet,
+    /// EGMP's endstation and inter-switch addresses.
+    pub control: [Mac; 2],
+    /// EGMP's EtherType.
+    pub ether_type: u32,
+    /// Which look-ups are needed at all.
+    pub features: u32,
+}
+
+impl Policy {
+    /// Some unicast address has a [`GroupEntry`].
+    pub const UNICAST_ENTRIES: u32 = 1;
+    /// The restrictions map is not empty.
+    pub const RESTRICTIONS: u32 = 2;
+}
+
+/// What XDP can deliver. Frames that need more go on to the tc program.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct XdpReach {
+    /// Ports whose driver transmits XDP frames.
+    pub ports: PortSet,
+    /// The longest frame that fits all of them.
+    pub max_frame: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct PortEntry {
+    pub address: Mac,
+    pub ifindex: u32,
+    /// The longest frame that the port may send, header and one tag included.
+    pub max_frame: u32,
+    pub flags: u64,
+}
+
+impl PortEntry {
+    /// Frames arrive from a local stack, which may have left their checksum to the hardware.
+    pub const LOCAL_SENDER: u64 = 1;
+}
+
+/// A station's address in the low 48 bits, and its VLAN above them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct StationKey(u64);
+
+impl StationKey {
+    #[inline(always)]
+    pub const fn new(address: Mac) -> Self {
+        Self(address.bits())
+    }
+
+    pub const fn address(self) -> Mac {
+        Mac::from_bits(self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct StationEntry {
+    pub port: u32,
+    /// The [`tick`] of the station's last frame.
+    pub seen: u32,
+}
+
+/// The length of a [`tick`], as a power of two in nanoseconds: 268 ms.
+pub const TICK_SHIFT: u32 = 28;
+
+/// Coarse monotonic time. A stamp is written only when it changes, so that a steady stream
+/// does not bounce a cache line between CPUs.
+#[inline(always)]
+pub const fn tick(nanoseconds: u64) -> u32 {
+    (nanoseconds >> TICK_SHIFT) as u32
+}
+
+/// A destination with members. The address has room for IPv6.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct GroupKey {
+    pub address: [u32; 4],
+    pub vlan: u16,
+    /// 0 for a MAC address.
+    pub family: u16,
+}
+
+impl GroupKey {
+    #[inline(always)]
+    pub const fn mac(group: Mac) -> Self {
+        Self { address: widen(group), vlan: 0, family: 0 }
+    }
+}
+
+#[inline(always)]
+const fn widen(address: Mac) -> [u32; 4] {
+    [address.bits() as u32, (address.bits() >> 32) as u32, 0, 0]
+}
+
+/// The kernel finds this field by its type's name, and then allows `BPF_F_LOCK` updates, which
+/// write a value in place. A plain update swaps the element, and a look-up that races with the
+/// swap can miss both the old and the new one. The programs never take the lock: each port's
+/// bit is either old or new, and both are right.
+#[allow(non_camel_case_types)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct bpf_spin_lock {
+    val: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct GroupEntry {
+    pub lock: bpf_spin_lock,
+    pub flags: u32,
+    /// Members that take the sources they did not list.
+    pub any_source: PortSet,
+    /// Ports whose join-all leaves this destination out.
+    pub pruned: PortSet,
+    /// All members, whatever their sources.
+    pub members: PortSet,
+}
+
+impl GroupEntry {
+    /// `members` is not empty.
+    pub const REGISTERED: u32 = 1;
+    /// Some member lists a source.
+    pub const HAS_SOURCES: u32 = 2;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct SourceKey {
+    pub group: GroupKey,
+    pub source: [u32; 4],
+}
+
+impl SourceKey {
+    #[inline(always)]
+    pub const fn mac(group: Mac, source: Mac) -> Self {
+        Self { group: GroupKey::mac(group), source: widen(source) }
+    }
+}
+
+/// The members that list one source. Storing only the exceptions means that a join without a
+/// source list writes one entry, however many sources other members list.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct SourceEntry {
+    pub lock: bpf_spin_lock,
+    pub reserved: u32,
+    pub included: PortSet,
+    pub excluded: PortSet,
+}
+
+/// The devmap that holds one set of ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct SlotEntry {
+    pub slot: u32,
+    /// The [`tick`] of the last frame that used it.
+    pub used: u32,
+}
+
+/// The size of the array of devmaps.
+pub const MAX_SLOTS: usize = 16384;
+
+/// What precedes each record in the ring buffer to the daemon.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct EventHeader {
+    pub kind: u8,
+    pub port: PortId,
+    pub reserved: [u8; 6],
+}
+
+impl EventHeader {
+    /// A control frame follows.
+    pub const CONTROL: u8 = 1;
+    /// A [`PortSet`] that has no devmap follows.
+    pub const PORT_SET: u8 = 2;
+    /// The [`Mac`] of a group that no port wanted follows.
+    pub const UNWANTED: u8 = 3;
+    /// A frame to an unknown address follows.
+    pub const UNKNOWN: u8 = 4;
+
+    #[inline(always)]
+    pub const fn new(kind: u8, port: PortId) -> Self {
+        Self { kind, port, reserved: [0; 6] }
+    }
+}
+
+/// The most bytes of a frame that the daemon is given.
+pub const MAX_EVENT_FRAME: usize = 9216;
+
+#[cfg(feature = "user")]
+macro_rules! plain_data {
+    ($($name:ty),*) => {$(
+        // SAFETY: the type is `repr(C)` or transparent, made of integers, and has no padding.
+        unsafe impl aya::Pod for $name {}
+    )*};
+}
+
+#[cfg(feature = "user")]
+plain_data!(
+    Mac,
+    PortSet,
+    Policy,
+    XdpReach,
+    PortEntry,
+    StationKey,
+    StationEntry,
+    GroupKey,
+    GroupEntry,
+    SourceKey,
+    SourceEntry,
+    SlotEntry,
+    crate::counters::PortCounters
+);

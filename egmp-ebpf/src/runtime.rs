@@ -1,0 +1,79 @@
+//! What every eBPF object needs: a licence, a panic handler and access to frames.
+
+#![allow(dead_code, reason = "each object uses its own part")]
+
+use core::arch::asm;
+
+use aya_ebpf::programs::{TcContext, XdpContext};
+use egmp_common::packet::Packet;
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+/// The verifier rejects a program that can reach this loop, so a possible panic fails to load.
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}
+
+#[inline(always)]
+fn read<const N: usize>(start: usize, end: usize, offset: usize) -> Option<[u8; N]> {
+    if start + offset + N > end {
+        return None;
+    }
+    // The compiler would read unaligned bytes one by one. Its option to do otherwise also applies
+    // to the stack, where the verifier forbids it.
+    macro_rules! load {
+        ($type:literal) => {{
+            let value: u64;
+            // SAFETY: the bytes lie between the start and the end that the kernel gave for the
+            // frame, and the verifier allows unaligned loads from a frame.
+            unsafe {
+                asm!(
+                    concat!("{0} = *(", $type, " *)({1} + 0)"),
+                    out(reg) value,
+                    in(reg) start + offset,
+                    options(readonly, nostack),
+                );
+            }
+            value
+        }};
+    }
+    let value = match N {
+        1 => load!("u8"),
+        2 => load!("u16"),
+        4 => load!("u32"),
+        8 => load!("u64"),
+        _ => {
+            const {
+                assert!(N.is_power_of_two() && N <= 8);
+                0
+            }
+        }
+    };
+    value.to_le_bytes().first_chunk().copied()
+}
+
+pub struct XdpFrame<'a>(pub &'a XdpContext);
+
+impl Packet for XdpFrame<'_> {
+    #[inline(always)]
+    fn bytes<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        read(self.0.data(), self.0.data_end(), offset)
+    }
+}
+
+pub struct TcFrame<'a>(pub &'a TcContext);
+
+impl Packet for TcFrame<'_> {
+    #[inline(always)]
+    fn bytes<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        // Only the Ethernet header is sure to lie in a socket buffer's linear part.
+        if offset + N <= egmp_common::packet::Header::LEN {
+            read(self.0.data(), self.0.data_end(), offset)
+        } else {
+            self.0.load(offset).ok()
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! The switch's data path. Every port runs the tc program; some run the XDP program before it.
+
+#![no_std]
+#![no_main]
+#![feature(asm_experimental_arch)]
+
+mod ingress;
+mod maps;
+mod report;
+#[path = "../runtime.rs"]
+mod runtime;
+mod tc;
+mod xdp;

@@ -1,0 +1,192 @@
+//! The command line.
+
+mod agent;
+mod call;
+mod demo;
+mod membership;
+mod show;
+mod table;
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use egmp_common::Mac;
+use log::LevelFilter;
+
+use self::membership::Sources;
+use crate::{
+    config::{Config, Datapath},
+    daemon::{
+        self,
+        control::{Request, ask, default_path},
+    },
+    protocol::egmp::{Item, Settings, Status},
+    wire::egmp::Procedure,
+};
+
+/// A multicast switch for Linux, on XDP
+#[derive(Parser)]
+#[command(name = "egmp", version, max_term_width = 100)]
+struct Arguments {
+    /// The daemon's control socket [default: one for each network namespace, in /run/egmp]
+    #[arg(long, global = true, env = "EGMP_SOCKET", value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// How much a daemon logs: error, warn, info, or debug for a line about every frame
+    #[arg(long, global = true, env = "EGMP_LOG", default_value = "info", value_name = "LEVEL")]
+    log: LevelFilter,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Build a private lab and show the switch at work
+    Demo,
+    /// Run the switch in the foreground
+    Run {
+        /// The configuration file
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+        /// Where frames are first seen [default: the file's setting, else auto]
+        #[arg(long)]
+        datapath: Option<Datapath>,
+        /// Interfaces to switch, besides those in the file
+        #[arg(value_name = "PORT")]
+        ports: Vec<String>,
+    },
+    /// Check a configuration file
+    Check { file: PathBuf },
+    /// Show the running switch's state
+    Show {
+        subject: show::Subject,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Change the running switch's static memberships
+    #[command(subcommand)]
+    Static(StaticCommand),
+    /// Run the endstation agent, which joins what an interface listens to
+    Host(agent::HostArguments),
+    /// Show or change a running agent's memberships
+    #[command(subcommand)]
+    Agent(agent::AgentCommand),
+    /// Ask whether an EGMP switch is on a link
+    Ping(call::Interface),
+    /// Send one join. It lasts until the switch's next leave-all
+    Join(call::MembershipArguments),
+    /// Send one leave
+    Leave(call::MembershipArguments),
+}
+
+#[derive(Subcommand)]
+enum StaticCommand {
+    /// Send a group to a port, in place of any static membership that it has of that group
+    Add {
+        port: String,
+        /// A multicast MAC address
+        group: Mac,
+        #[command(flatten)]
+        sources: Sources,
+    },
+    /// Remove a static membership
+    Remove { port: String, group: Mac },
+}
+
+/// The control socket that the user named, if any.
+struct Socket(Option<PathBuf>);
+
+impl Socket {
+    fn of(self, agent_on: Option<&str>) -> Result<PathBuf> {
+        self.0.map_or_else(|| default_path(agent_on), Ok)
+    }
+}
+
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    env_logger::Builder::new()
+        .filter_level(arguments.log.min(LevelFilter::Error))
+        .filter_module("egmp", arguments.log)
+        .filter_module("switch", arguments.log)
+        .format_target(false)
+        .format_timestamp_millis()
+        .init();
+    match execute(arguments.command, Socket(arguments.socket)) {
+        Ok(code) => code,
+        // The reader of a table has seen enough, as `head` does.
+        Err(error) if error.is::<ClosedOutput>() => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "egmp: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
+    match command {
+        Command::Demo => demo::run()?,
+        Command::Run { config, datapath, ports } => {
+            let mut config =
+                config.map_or_else(|| Ok(Config::default()), |file| Config::load(&file))?;
+            config.datapath = datapath.unwrap_or(config.datapath);
+            ports.iter().try_for_each(|name| config.add_port(name).map(drop))?;
+            config.warnings().iter().for_each(|warning| log::warn!("{warning}"));
+            daemon::switch::run(config, &socket.of(None)?)?;
+        }
+        Command::Check { file } => {
+            for warning in Config::load(&file)?.warnings() {
+                print(&format!("{}: warning: {warning}", file.display()))?;
+            }
+            print(&format!("{}: valid", file.display()))?;
+        }
+        Command::Show { subject, json } => show::run(subject, json, &socket.of(None)?)?,
+        Command::Static(StaticCommand::Add { port, group, sources }) => {
+            let selection = Item::group(group, sources.filter()).into();
+            ask::<()>(&socket.of(None)?, &Request::AddStatic { port, selection })?;
+        }
+        Command::Static(StaticCommand::Remove { port, group }) => {
+            ask::<()>(&socket.of(None)?, &Request::RemoveStatic { port, group })?;
+        }
+        Command::Host(arguments) => agent::host(arguments, socket)?,
+        Command::Agent(command) => return agent::control(command, socket).map(exit_code),
+        Command::Ping(interface) => return call::ping(&interface).map(exit_code),
+        Command::Join(arguments) => {
+            return call::membership(Procedure::Join, arguments).map(exit_code);
+        }
+        Command::Leave(arguments) => {
+            return call::membership(Procedure::Leave, arguments).map(exit_code);
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// 1 is for any error, and 2 for a wrong command line.
+fn exit_code(status: Status) -> ExitCode {
+    ExitCode::from(match status {
+        Status::Granted => 0,
+        Status::Refused | Status::TableFull => 3,
+        Status::Pending | Status::Unanswered => 4,
+    })
+}
+
+/// The `[egmp]` section of a file, for the commands that act as an endstation.
+fn egmp_settings(file: Option<&std::path::Path>) -> Result<Settings> {
+    file.map_or_else(|| Ok(Settings::default()), |file| Ok(Config::load(file)?.egmp))
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+struct ClosedOutput;
+
+/// Prints a line. Unlike `println!`, it does not panic on a closed pipe.
+fn print(text: &str) -> Result<()> {
+    writeln!(io::stdout(), "{text}").map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => ClosedOutput.into(),
+        _ => error.into(),
+    })
+}

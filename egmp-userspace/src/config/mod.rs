@@ -1,0 +1,144 @@
+//! The switch's configuration, checked and with its defaults filled in.
+
+mod file;
+mod text;
+
+use std::{path::Path, time::Duration};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use egmp_common::{MAX_PORTS, Mac, PortId};
+use serde::Deserialize;
+
+use crate::{
+    forwarding::{Filter, Limits, Prefix, Rules},
+    protocol::egmp::{PortSettings, Settings},
+};
+
+/// Where frames are first seen.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Datapath {
+    /// Native XDP on NICs that can receive and transmit it, and tc on everything else
+    #[default]
+    Auto,
+    /// Native XDP on every port
+    Xdp,
+    /// tc on every port
+    Tc,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PortConfig {
+    pub name: String,
+    pub settings: PortSettings,
+    pub statics: Vec<(Mac, Filter)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    pub datapath: Datapath,
+    /// How long a silent station's address is kept.
+    pub ageing_time: Duration,
+    /// A port's place here is its number.
+    pub ports: Vec<PortConfig>,
+    pub egmp: Settings,
+    pub limits: Limits,
+    pub rules: Rules,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            datapath: Datapath::default(),
+            ageing_time: Duration::from_secs(300),
+            ports: Vec::new(),
+            egmp: Settings::default(),
+            limits: Limits::default(),
+            rules: Rules::default(),
+        }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        let text = text::read(path).with_context(|| path.display().to_string())?;
+        Self::parse(&text).with_context(|| path.display().to_string())
+    }
+
+    pub fn parse(text: &str) -> Result<Self> {
+        file::parse(text).map_err(|problem| {
+            let before = text.as_bytes().iter().take(problem.offset);
+            anyhow!(
+                "line {}: {}",
+                1 + before.filter(|&&byte| byte == b'\n').count(),
+                problem.message
+            )
+        })
+    }
+
+    pub fn numbered_ports(&self) -> impl Iterator<Item = (PortId, &PortConfig)> {
+        (0..=PortId::MAX).zip(&self.ports)
+    }
+
+    pub fn port_named(&self, name: &str) -> Option<PortId> {
+        self.numbered_ports().find(|(_, port)| port.name == name).map(|(id, _)| id)
+    }
+
+    /// Adds a port with default settings, unless there is one by that name.
+    pub fn add_port(&mut self, name: &str) -> Result<PortId> {
+        if let Some(id) = self.port_named(name) {
+            return Ok(id);
+        }
+        check_interface_name(name)?;
+        let id = PortId::try_from(self.ports.len())
+            .map_err(|_| anyhow!("a switch has at most {MAX_PORTS} ports"))?;
+        self.ports.push(PortConfig { name: name.to_owned(), ..PortConfig::default() });
+        Ok(id)
+    }
+
+    /// Fails if `port` may not have this static membership.
+    pub fn check_static(&self, port: PortId, group: Mac, sources: &Filter) -> Result<()> {
+        ensure!(group.is_multicast(), "{group} is not a multicast address");
+        ensure!(
+            !self.egmp.is_reserved(group),
+            "{group} is reserved: no membership changes where it goes"
+        );
+        check_sources(sources)?;
+        ensure!(
+            self.rules.is_open(port, Prefix::single(group)),
+            "a [[rule]] denies {group} on {}",
+            self.ports[usize::from(port)].name
+        );
+        Ok(())
+    }
+
+    /// Settings that work, but that the draft advises against.
+    pub fn warnings(&self) -> Vec<String> {
+        let too_long = self.egmp.leave_all_delay * 20 > self.egmp.leave_all_period;
+        let warning = "leave-all-delay is more than a twentieth of leave-all-period";
+        too_long.then(|| warning.to_owned()).into_iter().collect()
+    }
+}
+
+pub fn check_interface_name(name: &str) -> Result<()> {
+    let is_allowed =
+        |letter: char| !letter.is_whitespace() && !letter.is_control() && !"/:".contains(letter);
+    ensure!(
+        (1..16).contains(&name.len()) && name.chars().all(is_allowed),
+        "{name:?} is not an interface name: it needs 1 to 15 bytes, and no space, slash or colon"
+    );
+    Ok(())
+}
+
+pub fn check_sources(sources: &Filter) -> Result<()> {
+    ensure!(!sources.is_none(), "an empty include list admits no source");
+    ensure!(
+        sources.listed.len() <= Limits::LIST,
+        "a source list holds at most {} addresses",
+        Limits::LIST
+    );
+    match sources.listed.iter().find(|source| !source.is_station()) {
+        Some(source) => Err(anyhow!("{source} cannot be a source: it is not a station's address")),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,14 @@
+//! The long-running programs: the switch and the endstation agent.
+
+pub mod agent;
+pub mod control;
+mod requests;
+pub mod switch;
+mod wait;
+
+use anyhow::Result;
+
+/// Runs a daemon on this thread, which keeps it in the network namespace that it started in.
+fn block_on(daemon: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(daemon)
+}

@@ -1,0 +1,139 @@
+//! The switch's answers on its control socket.
+
+use anyhow::{Context, Result, bail};
+use egmp_common::{
+    PortId,
+    counters::{DropReason, Handoff},
+};
+
+use super::control::{Answer, Request};
+use crate::{
+    datapath::{
+        KernelMaps,
+        ports::{PREPARE_VETH, Ports},
+    },
+    protocol::egmp::Item,
+    switch::Switch,
+    view::{MacView, PortState, PortStats, PortView, StatsView, TableStats},
+};
+
+pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) -> Result<Answer> {
+    let port_named = |name: &str| {
+        switch
+            .config()
+            .port_named(name)
+            .with_context(|| format!("{name:?} is not a port of this switch"))
+    };
+    let ids = ports.iter().map(|(id, _)| id);
+    match request {
+        Request::Ports => {
+            Ok(Answer::of(ids.map(|id| port_view(id, switch, ports)).collect::<Result<Vec<_>>>()?))
+        }
+        Request::Macs => macs(switch, ports),
+        Request::Groups => {
+            let mut groups = switch.groups();
+            Ok(Answer::later(move || {
+                groups.sort_by(|a, b| {
+                    (a.selection.group, &a.port, a.protocol).cmp(&(
+                        b.selection.group,
+                        &b.port,
+                        b.protocol,
+                    ))
+                });
+                groups
+            }))
+        }
+        Request::Stats => {
+            let (maps, (groups, sources)) = (switch.table().maps(), switch.table().size());
+            Ok(Answer::of(StatsView {
+                ports: ids.map(|id| port_stats(id, switch, ports)).collect::<Result<_>>()?,
+                tables: TableStats {
+                    groups,
+                    sources,
+                    port_sets: maps.port_sets(),
+                    write_errors: maps.write_errors(),
+                },
+            }))
+        }
+        Request::AddStatic { port, selection } => {
+            let Item::Group { group, sources, .. } = selection.into() else {
+                bail!(
+                    "a static membership names one group: for all of them, use mode = \"broadcast\""
+                );
+            };
+            switch.add_static(port_named(&port)?, group, &sources).map(Answer::of)
+        }
+        Request::RemoveStatic { port, group } => {
+            switch.remove_static(port_named(&port)?, group).map(Answer::of)
+        }
+        Request::Agent | Request::AgentJoin(_) | Request::AgentLeave(_) => {
+            bail!("this socket belongs to a switch, not to an agent")
+        }
+    }
+}
+
+fn port_view(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<PortView> {
+    let port = ports.get(id);
+    let counters = switch.table().maps().counters(id)?;
+    // Once in 65,536 frames a finished checksum looks unfinished, which is no cause for a warning.
+    let unfinished =
+        counters.handoffs[Handoff::ChecksumOffload as usize] > counters.rx_frames / 1000;
+    let checksums = unfinished.then(|| format!("frames have come with unfinished checksums, and took the slower tc path: {PREPARE_VETH}"));
+    Ok(PortView {
+        name: port.name.clone(),
+        datapath: port.path(switch.config().datapath),
+        state: if switch.table().policy().forwarding.contains(id) {
+            PortState::Forwarding
+        } else {
+            PortState::Down
+        },
+        mode: switch.config().ports[usize::from(id)].settings.mode,
+        ifindex: port.link.as_ref().map(|link| link.ifindex),
+        address: port.link.as_ref().map(|link| link.address),
+        mtu: port.link.as_ref().map(|link| link.mtu),
+        xdp_transmit: port.xdp_transmit,
+        egmp: switch.egmp().port_view(id),
+        warning: port.warning().or(checksums),
+    })
+}
+
+fn macs(switch: &Switch<KernelMaps>, ports: &Ports) -> Result<Answer> {
+    let stations = switch.table().maps().stations.try_clone()?;
+    let forwarding = switch.table().policy().forwarding;
+    let names: Vec<_> = ports.iter().map(|(_, port)| port.name.clone()).collect();
+    Ok(Answer::later(move || {
+        let live = stations.list().into_iter().filter(|&(_, (port, _))| forwarding.contains(port));
+        live.map(|(address, (port, age))| MacView {
+            address,
+            port: names[usize::from(port)].clone(),
+            age_seconds: age.as_secs(),
+        })
+        .collect::<Vec<_>>()
+    }))
+}
+
+fn port_stats(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<PortStats> {
+    let counters = switch.table().maps().counters(id)?;
+    Ok(PortStats {
+        name: ports.get(id).name.clone(),
+        rx_frames: counters.rx_frames,
+        rx_bytes: counters.rx_bytes,
+        tx_frames: counters.tx_frames,
+        tx_bytes: counters.tx_bytes,
+        xdp_forwarded: counters.xdp_forwarded,
+        control_frames: counters.control_frames,
+        not_learned: counters.not_learned,
+        control_send_errors: ports.get(id).send_errors,
+        drops: DropReason::ALL
+            .iter()
+            .map(|reason| reason.name().to_owned())
+            .zip(counters.drops)
+            .collect(),
+        passed_to_tc: Handoff::ALL
+            .iter()
+            .map(|reason| reason.name().to_owned())
+            .zip(counters.handoffs)
+            .collect(),
+        egmp: switch.egmp().counters(id),
+    })
+}

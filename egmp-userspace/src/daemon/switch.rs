@@ -1,0 +1,225 @@
+//! The switch daemon: it carries events from the kernel to the [`Switch`], and frames back.
+
+use std::{
+    path::Path,
+    sync::mpsc::{self, RecvTimeoutError},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use egmp_common::{PortId, PortSet};
+
+use super::{
+    control::Listener,
+    requests,
+    wait::{Readable, Stop, Timer},
+};
+use crate::{
+    config::Config,
+    datapath::{
+        self, KernelMaps, Loaded, Programs,
+        events::{Event, Events},
+        ports::Ports,
+        privileges,
+        stations::Stations,
+    },
+    switch::Switch,
+};
+
+/// The most events handled before replies go out and other work gets a turn.
+const BATCH: usize = 64;
+/// How long waiting events may hold up the timers. One of them might be a join that came in time.
+const MAX_BACKLOG: Duration = Duration::from_millis(250);
+/// How often failed map writes are tried again.
+const MEND_INTERVAL: Duration = Duration::from_secs(1);
+
+struct Daemon {
+    ports: Ports,
+    programs: Programs,
+    switch: Switch<KernelMaps>,
+    /// Takes the ports whose stations should be forgotten.
+    ageing: mpsc::Sender<PortId>,
+    /// The warning last logged for each port.
+    warnings: Vec<Option<String>>,
+}
+
+/// Runs a switch until a signal stops it. However this returns, nothing stays attached.
+pub fn run(config: Config, socket: &Path) -> Result<()> {
+    super::block_on(serve(config, socket))
+}
+
+async fn serve(config: Config, socket: &Path) -> Result<()> {
+    privileges::require(privileges::FOR_EBPF)?;
+    let mut stop = Stop::new()?;
+    let listener = Listener::bind(socket)?;
+    let (ports, notices) = Ports::claim(&config)?;
+    let Loaded { programs, maps, events, log } = datapath::load(&config)?;
+    let mut daemon = Daemon::start(config, ports, programs, maps)?;
+
+    let mut events = Readable::new(events)?;
+    let mut log = log.map(Readable::new).transpose()?;
+    let links = Readable::new(notices.links)?;
+    let features = notices.features.map(Readable::new).transpose()?;
+    let timer = Timer::new()?;
+    let mut calls = listener.serve()?;
+    log::info!(
+        "switching {} ports; the control socket is {}",
+        daemon.warnings.len(),
+        socket.display()
+    );
+
+    let mut mended = Instant::now();
+    let mut backlog_since = None;
+    loop {
+        let drained = daemon.handle_events(events.get_mut());
+        let now = Instant::now();
+        if drained || now > *backlog_since.get_or_insert(now) + MAX_BACKLOG {
+            daemon.switch.expire(now);
+            backlog_since = None;
+        }
+        daemon.send_frames(now);
+        if now >= mended + MEND_INTERVAL {
+            daemon.switch.maps_mut().mend()?;
+            mended = now;
+        }
+
+        let wake = if drained { mended + MEND_INTERVAL } else { now };
+        let wake = daemon.switch.deadline().map_or(wake, |deadline| deadline.min(wake));
+        let mut links_changed = false;
+        tokio::select! {
+            () = stop.requested() => break,
+            result = timer.until(wake) => result?,
+            result = events.arrival() => result?,
+            result = links.arrival() => links_changed = result.map(|()| true)?,
+            result = Readable::arrival_if_any(features.as_ref()) => links_changed = result.map(|()| true)?,
+            result = Readable::arrival_if_any(log.as_ref()) => {
+                result?;
+                log.iter_mut().for_each(|log| log.get_mut().flush());
+            }
+            Some((request, answer)) = calls.recv() => {
+                // The client may have given up.
+                let _ = answer.send(requests::handle(request, &mut daemon.switch, &daemon.ports));
+            }
+        }
+        if links_changed {
+            let concerned =
+                daemon.ports.concerned(links.get(), features.as_ref().map(Readable::get));
+            daemon.refresh(&concerned)?;
+        }
+    }
+    log::info!("stopping");
+    Ok(())
+}
+
+impl Daemon {
+    fn start(
+        config: Config,
+        mut ports: Ports,
+        mut programs: Programs,
+        maps: KernelMaps,
+    ) -> Result<Self> {
+        let ageing = start_ageing(maps.stations.try_clone()?, config.ageing_time)?;
+        let mut switch = Switch::new(config, maps, rand::random())?;
+        switch.maps_mut().mend()?;
+        ports.attach_all(&mut programs)?;
+        let ids: Vec<_> = ports.iter().map(|(id, _)| id).collect();
+        for &id in &ids {
+            ports.take_up(id, &mut programs, switch.maps_mut())?;
+        }
+        switch.maps_mut().wait_for_devmaps();
+        let mut daemon = Self { warnings: vec![None; ids.len()], ports, programs, switch, ageing };
+        daemon.refresh(&ids)?;
+        let everyone = daemon.switch.table().policy().forwarding;
+        daemon.switch.maps_mut().cache_port_set(everyone);
+        Ok(daemon)
+    }
+
+    /// Brings the switch into line with these ports' interfaces.
+    fn refresh(&mut self, ids: &[PortId]) -> Result<()> {
+        // All let go before any takes up, because an interface may have taken another port's name.
+        for &id in ids {
+            if self.ports.let_go(id)? {
+                self.port_down(id);
+                self.switch.maps_mut().set_port(id, None)?;
+            }
+        }
+        for &id in ids {
+            self.ports.take_up(id, &mut self.programs, self.switch.maps_mut())?;
+            let port = self.ports.get(id);
+            let warning = port.warning();
+            if let Some(warning) =
+                warning.as_ref().filter(|_| warning != self.warnings[usize::from(id)])
+            {
+                log::warn!("{}: {warning}", port.name);
+            }
+            self.warnings[usize::from(id)] = warning;
+            match port.running() {
+                Some(link) => {
+                    if !self.is_forwarding(id) {
+                        log::info!("{}: forwarding", port.name);
+                    }
+                    self.switch.port_up(Instant::now(), id, link.address, link.mtu as usize);
+                }
+                None => self.port_down(id),
+            }
+        }
+        Ok(())
+    }
+
+    fn is_forwarding(&self, id: PortId) -> bool {
+        self.switch.table().policy().forwarding.contains(id)
+    }
+
+    fn port_down(&mut self, id: PortId) {
+        if self.is_forwarding(id) {
+            log::info!("{}: down", self.ports.get(id).name);
+            self.switch.port_down(Instant::now(), id);
+            // The thread outlives this sender.
+            let _ = self.ageing.send(id);
+        }
+    }
+
+    /// Handles a batch of events. Returns whether none is left.
+    fn handle_events(&mut self, events: &mut Events) -> bool {
+        for _ in 0..BATCH {
+            match events.take() {
+                Some(Event::Control { port, frame }) => {
+                    self.switch.control_frame(Instant::now(), port, &frame)
+                }
+                Some(Event::Unknown { port, frame }) => {
+                    self.switch.unknown_frame(Instant::now(), port, &frame)
+                }
+                Some(Event::Unwanted { port, group }) => {
+                    self.switch.unwanted(Instant::now(), port, group)
+                }
+                Some(Event::MissingPortSet(ports)) => self.switch.maps_mut().cache_port_set(ports),
+                None => return true,
+            }
+        }
+        false
+    }
+
+    fn send_frames(&mut self, now: Instant) {
+        for (port, frame) in self.switch.take_frames(now) {
+            self.ports.send(port, &frame);
+        }
+    }
+}
+
+/// Starts the thread that deletes silent stations, and those of the ports that it is sent. A walk
+/// of a full table takes too long for the thread that runs the protocols.
+fn start_ageing(mut stations: Stations, ageing_time: Duration) -> Result<mpsc::Sender<PortId>> {
+    let (sender, down) = mpsc::channel();
+    thread::Builder::new().name("ageing".into()).spawn(move || {
+        loop {
+            let flushed: PortSet = match down.recv_timeout(ageing_time / 8) {
+                Ok(port) => down.try_iter().chain([port]).collect(),
+                Err(RecvTimeoutError::Timeout) => PortSet::EMPTY,
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
+            stations.forget(|port, silence| flushed.contains(port) || silence >= ageing_time);
+        }
+    })?;
+    Ok(sender)
+}

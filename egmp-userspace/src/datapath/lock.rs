@@ -1,0 +1,67 @@
+//! Keeping two daemons off one interface.
+
+use std::{
+    fs::{self, DirBuilder, File},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
+    path::Path,
+};
+
+use anyhow::{Context, Result};
+use nix::fcntl::{FcntlArg, fcntl};
+
+/// Where locks and default control sockets live.
+pub const RUN_DIRECTORY: &str = "/run/egmp";
+
+pub fn make_run_directory() -> Result<()> {
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(RUN_DIRECTORY)
+        .with_context(|| format!("cannot create {RUN_DIRECTORY}"))
+}
+
+/// A number that tells this network namespace from the others that exist.
+pub fn namespace_id() -> Result<u32> {
+    Ok(fs::metadata("/proc/thread-self/ns/net")
+        .context("cannot identify the network namespace: is /proc mounted?")?
+        .ino() as u32)
+}
+
+/// Each interface of each namespace has a byte of one empty file, and its owner locks that byte.
+/// The kernel unlocks it when the owner ends, however it ends.
+pub struct InterfaceLocks {
+    file: File,
+    namespace: u32,
+}
+
+impl InterfaceLocks {
+    pub fn open() -> Result<Self> {
+        make_run_directory()?;
+        let path = Path::new(RUN_DIRECTORY).join("interfaces.lock");
+        let file = File::options().append(true).create(true).mode(0o600).open(&path);
+        Ok(Self {
+            file: file.with_context(|| format!("cannot open {}", path.display()))?,
+            namespace: namespace_id()?,
+        })
+    }
+
+    /// Returns whether the interface was free.
+    pub fn claim(&self, ifindex: u32) -> bool {
+        self.set(ifindex, libc::F_WRLCK)
+    }
+
+    pub fn release(&self, ifindex: u32) {
+        self.set(ifindex, libc::F_UNLCK);
+    }
+
+    fn set(&self, ifindex: u32, kind: i32) -> bool {
+        let lock = libc::flock {
+            l_type: kind as i16,
+            l_whence: libc::SEEK_SET as i16,
+            l_start: i64::from(self.namespace) << 31 | i64::from(ifindex),
+            l_len: 1,
+            l_pid: 0,
+        };
+        fcntl(&self.file, FcntlArg::F_OFD_SETLK(&lock)).is_ok()
+    }
+}

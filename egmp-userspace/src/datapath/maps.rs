@@ -1,0 +1,218 @@
+//! The daemon's side of the BPF maps.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use aya::{
+    Ebpf, Pod,
+    maps::{self, Array, LpmTrie, MapData, MapError, PerCpuArray, lpm_trie},
+};
+use egmp_common::{
+    MAX_PORTS, Mac, PortId, PortSet,
+    counters::PortCounters,
+    maps::{GroupEntry, GroupKey, Policy, PortEntry, SourceEntry, SourceKey, XdpReach},
+};
+
+use super::{bpf::DevMaps, port_sets::PortSets, programs::take, stations::Stations};
+use crate::forwarding::{Maps, Prefix};
+
+/// The longest frame that XDP can clone: a page, less headroom and the kernel's own trailer.
+const MAX_CLONED_FRAME: u32 = 3400;
+const BPF_F_LOCK: u64 = 4;
+
+/// A hash map whose failed writes are kept and tried again. The table respects the map's size, so
+/// a write fails only when the kernel is short of memory.
+struct Mirror<K, V> {
+    map: maps::HashMap<MapData, K, V>,
+    unwritten: HashMap<K, Option<V>>,
+    errors: u64,
+}
+
+impl<K: Pod + Eq + std::hash::Hash, V: Pod> Mirror<K, V> {
+    fn new(map: maps::HashMap<MapData, K, V>) -> Self {
+        Self { map, unwritten: HashMap::new(), errors: 0 }
+    }
+
+    fn set(&mut self, key: K, value: Option<V>) {
+        let result = match value {
+            Some(value) => self.map.insert(key, value, BPF_F_LOCK),
+            None => self.map.remove(&key),
+        };
+        let Err(error) = result else {
+            self.unwritten.remove(&key);
+            return;
+        };
+        if value.is_none() && matches!(self.map.get(&key, 0), Err(MapError::KeyNotFound)) {
+            self.unwritten.remove(&key);
+            return;
+        }
+        if self.unwritten.is_empty() && self.errors.count_ones() <= 1 {
+            log::error!(
+                "cannot write a membership to the kernel, and will try again: {:#}",
+                anyhow::Error::from(error)
+            );
+        }
+        self.errors += 1;
+        self.unwritten.insert(key, value);
+    }
+
+    fn retry(&mut self) {
+        for (key, value) in self.unwritten.clone() {
+            self.set(key, value);
+        }
+    }
+}
+
+pub struct KernelMaps {
+    policy: Array<MapData, Policy>,
+    reach: Array<MapData, XdpReach>,
+    port_numbers: maps::HashMap<MapData, u32, u32>,
+    ports: Array<MapData, PortEntry>,
+    counters: PerCpuArray<MapData, PortCounters>,
+    groups: Mirror<GroupKey, GroupEntry>,
+    sources: Mirror<SourceKey, SourceEntry>,
+    restrictions: LpmTrie<MapData, Mac, PortSet>,
+    pub stations: Stations,
+    port_sets: PortSets,
+    /// Each attached port's entry, and whether XDP can transmit on it.
+    attached: [Option<(PortEntry, bool)>; MAX_PORTS],
+    xdp_ports: PortSet,
+    /// The first write that failed and cannot be tried again.
+    failure: Option<MapError>,
+}
+
+impl KernelMaps {
+    pub(super) fn take_from(ebpf: &mut Ebpf) -> Result<Self> {
+        Ok(Self {
+            policy: take(ebpf, "POLICY")?,
+            reach: take(ebpf, "XDP_REACH")?,
+            port_numbers: take(ebpf, "PORT_NUMBERS")?,
+            ports: take(ebpf, "PORTS")?,
+            counters: take(ebpf, "COUNTERS")?,
+            groups: Mirror::new(take(ebpf, "GROUPS")?),
+            sources: Mirror::new(take(ebpf, "SOURCES")?),
+            restrictions: take(ebpf, "RESTRICTIONS")?,
+            stations: Stations(take(ebpf, "STATIONS")?),
+            port_sets: PortSets::new(
+                take(ebpf, "PORT_SETS")?,
+                DevMaps::new(ebpf.take_map("DEVMAPS"))?,
+            )?,
+            attached: [None; MAX_PORTS],
+            xdp_ports: PortSet::EMPTY,
+            failure: None,
+        })
+    }
+
+    /// Describes a port's interface to the programs, or with `None` removes it.
+    pub fn set_port(&mut self, port: PortId, new: Option<(PortEntry, bool)>) -> Result<()> {
+        let old = std::mem::replace(&mut self.attached[usize::from(port)], new);
+        if old == new {
+            return Ok(());
+        }
+        if let Some((old, _)) =
+            old.filter(|(old, _)| new.is_none_or(|(new, _)| new.ifindex != old.ifindex))
+        {
+            self.port_numbers.remove(&old.ifindex)?;
+        }
+        if let Some((entry, _)) = new {
+            self.ports.set(port.into(), entry, 0)?;
+            if old.is_none_or(|(old, _)| old.ifindex != entry.ifindex) {
+                self.port_numbers.insert(entry.ifindex, u32::from(port), 0)?;
+            }
+        }
+        let ifindex = new.filter(|&(_, xdp)| xdp).map(|(entry, _)| entry.ifindex);
+        self.xdp_ports.set(port, ifindex.is_some());
+        let limits = self
+            .attached
+            .iter()
+            .flatten()
+            .filter(|(_, xdp)| *xdp)
+            .map(|(entry, _)| entry.max_frame);
+        let max_frame = limits.fold(MAX_CLONED_FRAME, u32::min).into();
+        self.reach.set(0, XdpReach { ports: self.xdp_ports, max_frame }, 0)?;
+        self.port_sets.set_interface(port, ifindex);
+        Ok(())
+    }
+
+    /// Gives a set of ports a devmap, if one is free.
+    pub fn cache_port_set(&mut self, ports: PortSet) {
+        self.port_sets.ensure(ports);
+    }
+
+    /// Waits for the first devmaps, so that a new switch replicates in XDP from its first frame.
+    pub fn wait_for_devmaps(&mut self) {
+        self.port_sets.wait_for_reserves();
+    }
+
+    pub fn port_sets(&self) -> usize {
+        self.port_sets.len()
+    }
+
+    pub fn write_errors(&self) -> u64 {
+        self.groups.errors + self.sources.errors
+    }
+
+    /// Tries failed writes again. Fails if the kernel's view of the switch cannot be mended.
+    pub fn mend(&mut self) -> Result<()> {
+        self.sources.retry();
+        self.groups.retry();
+        self.failure.take().map_or(Ok(()), |error| {
+            Err(anyhow::Error::from(error).context("cannot write the eBPF maps"))
+        })
+    }
+
+    /// The port's counters, summed over the CPUs.
+    pub fn counters(&self, port: PortId) -> Result<PortCounters> {
+        let mut total = PortCounters::default();
+        for cpu in self.counters.get(&port.into(), 0)?.iter() {
+            total.rx_frames += cpu.rx_frames;
+            total.rx_bytes += cpu.rx_bytes;
+            total.tx_frames += cpu.tx_frames;
+            total.tx_bytes += cpu.tx_bytes;
+            total.xdp_forwarded += cpu.xdp_forwarded;
+            total.control_frames += cpu.control_frames;
+            total.not_learned += cpu.not_learned;
+            total.drops.iter_mut().zip(cpu.drops).for_each(|(sum, count)| *sum += count);
+            total.handoffs.iter_mut().zip(cpu.handoffs).for_each(|(sum, count)| *sum += count);
+        }
+        Ok(total)
+    }
+
+    fn note(&mut self, result: Result<(), MapError>) {
+        self.failure = self.failure.take().or(result.err());
+    }
+}
+
+impl Maps for KernelMaps {
+    fn set_policy(&mut self, policy: &Policy) {
+        let result = self.policy.set(0, policy, 0);
+        self.note(result);
+    }
+
+    fn set_group(&mut self, group: Mac, entry: Option<&GroupEntry>) {
+        self.groups.set(GroupKey::mac(group), entry.copied());
+    }
+
+    fn set_source(&mut self, group: Mac, source: Mac, entry: Option<&SourceEntry>) {
+        self.sources.set(SourceKey::mac(group, source), entry.copied());
+    }
+
+    fn set_restriction(&mut self, groups: Prefix, ports: PortSet) {
+        let result =
+            self.restrictions.insert(&lpm_trie::Key::new(groups.length, groups.base), ports, 0);
+        self.note(result);
+    }
+
+    fn station(&self, address: Mac) -> Option<PortId> {
+        self.stations.get(address)
+    }
+
+    fn set_station(&mut self, address: Mac, port: Option<PortId>) {
+        // A full table leaves the address unknown, as it does for the programs' own learning.
+        let _ = self.stations.set(address, port);
+    }
+
+    fn prepare(&mut self, old: PortSet, new: PortSet) {
+        self.port_sets.prepare(old & self.xdp_ports, new & self.xdp_ports);
+    }
+}

@@ -1,0 +1,23 @@
+//! Everything that talks to the kernel: programs, maps, interfaces and sockets.
+
+mod bpf;
+pub mod egress_filter;
+pub mod ethtool;
+pub mod events;
+pub mod link;
+pub mod listening;
+pub mod lock;
+mod maps;
+pub mod netlink;
+pub mod packet;
+mod port_sets;
+pub mod ports;
+pub mod privileges;
+mod programs;
+pub mod stations;
+mod xdp_features;
+
+pub use self::{
+    maps::KernelMaps,
+    programs::{Loaded, Programs, load},
+};

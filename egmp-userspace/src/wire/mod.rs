@@ -1,0 +1,6 @@
+//! Bytes to typed messages and back, one file for each format.
+
+pub mod egmp;
+pub mod ethernet;
+pub mod ip;
+pub mod rpc;

@@ -1,0 +1,85 @@
+//! `cargo xtask`: the project's chores.
+
+mod ebpf;
+mod fingerprint;
+mod shell;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+
+use crate::shell::{command, output, run};
+
+/// The programs that tests run, each with an argument that makes it succeed, and its packages.
+const TEST_TOOLS: &[(&str, &[&str])] = &[
+    ("ip -V", &["iproute2"]),
+    ("ethtool --version", &["ethtool"]),
+    ("rpcgen --version", &["rpcsvc-proto"]),
+    ("pkg-config --exists libtirpc", &["pkg-config", "libtirpc-dev"]),
+];
+
+#[derive(Parser)]
+enum Task {
+    /// Install the eBPF toolchain, rustfmt and clippy
+    Setup,
+    /// Rebuild the committed eBPF objects
+    BuildEbpf,
+    /// Check that the committed eBPF objects match their sources
+    CheckEbpf,
+    /// Run rustfmt and clippy on all code
+    Lint,
+    /// Install what the tests need and run them all (as root)
+    Test {
+        /// Arguments for the test programs, such as a name to filter by
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Measure egmp and the Linux bridge (as root)
+    #[command(disable_help_flag = true)]
+    Bench {
+        /// Arguments for the benchmark; try --help
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+}
+
+fn main() -> Result<()> {
+    match Task::parse() {
+        Task::Setup => {
+            for (check, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+                if output(command("cargo").args([check, "--version"])).is_none() {
+                    run(command("rustup component add").arg(component))?;
+                }
+            }
+            ebpf::setup()
+        }
+        Task::BuildEbpf => ebpf::build(),
+        Task::CheckEbpf => ebpf::check(),
+        Task::Lint => {
+            run(&mut command("cargo fmt --all --check"))?;
+            run(&mut command("cargo clippy --locked --workspace --all-targets -- -Dwarnings"))?;
+            ebpf::lint()
+        }
+        Task::Test { arguments } => {
+            require_root("tests")?;
+            for (probe, packages) in TEST_TOOLS {
+                if output(&mut command(probe)).is_none() {
+                    shell::install(packages)?;
+                }
+            }
+            run(command("cargo test --locked --workspace --no-fail-fast --").args(arguments))
+        }
+        Task::Bench { arguments } => {
+            require_root("benchmark")?;
+            run(command("cargo bench --locked --package egmp-userspace --bench compare --")
+                .args(arguments))
+        }
+    }
+}
+
+fn require_root(what: &str) -> Result<()> {
+    ensure!(
+        output(&mut command("id -u")).as_deref() == Some("0"),
+        "the {what} must run as root, to make network namespaces and load eBPF programs"
+    );
+    Ok(())
+}
