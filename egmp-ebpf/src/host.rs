@@ -7,8 +7,9 @@
 mod runtime;
 
 use aya_ebpf::{
-    bindings::{BPF_F_NO_PREALLOC, TC_ACT_STOLEN, TC_ACT_UNSPEC},
+    bindings::{BPF_F_NO_PREALLOC, TC_ACT_UNSPEC},
     btf_maps::{Array, HashMap, PerCpuArray},
+    helpers::generated::bpf_redirect,
     macros::{btf_map, classifier},
     programs::TcContext,
 };
@@ -36,8 +37,9 @@ pub fn egmp_prune(context: TcContext) -> i32 {
         // SAFETY: the value is this CPU's own, and the program runs with bottom halves off.
         unsafe { *held += 1 };
     }
-    // Unlike a drop, this does not fail the application's `send`.
-    TC_ACT_STOLEN
+    // A redirect to nowhere. Unlike a drop, it does not fail the application's `send`.
+    // SAFETY: the helper takes plain integers.
+    unsafe { bpf_redirect(0, 0) as i32 }
 }
 
 #[inline(always)]

@@ -15,6 +15,7 @@ const TEST_TOOLS: &[(&str, &[&str])] = &[
     ("ethtool --version", &["ethtool"]),
     ("rpcgen --version", &["rpcsvc-proto"]),
     ("pkg-config --exists libtirpc", &["pkg-config", "libtirpc-dev"]),
+    ("cpp --version", &["gcc"]),
 ];
 
 #[derive(Parser)]

@@ -1,7 +1,7 @@
 //! The tc program, which can deliver any frame to any port.
 
 use aya_ebpf::{
-    bindings::{TC_ACT_OK, TC_ACT_SHOT, TC_ACT_STOLEN},
+    bindings::{TC_ACT_OK, TC_ACT_SHOT},
     helpers::generated::{bpf_clone_redirect, bpf_redirect},
     macros::classifier,
     programs::TcContext,
@@ -45,7 +45,7 @@ pub fn egmp_tc(context: TcContext) -> i32 {
             if !report::frame(&context, EventHeader::CONTROL, arrival.port) {
                 count_drop(arrival.port, DropReason::ControlQueueFull);
             }
-            return TC_ACT_STOLEN;
+            return TC_ACT_SHOT;
         }
         Verdict::LinkLocal => {
             count(arrival.port, |counters| counters.control_frames += 1);

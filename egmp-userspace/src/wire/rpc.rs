@@ -94,7 +94,8 @@ fn decode_call(xid: u32, mut reader: Reader<'_>) -> Result<Message<'_>, Error> {
 }
 
 fn decode_outcome(mut reader: Reader<'_>) -> Option<Outcome> {
-    if reader.word()? == 1 {
+    let status = reader.word().filter(|&status| status <= 1)?;
+    if status == 1 {
         return match reader.word()? {
             0 => Some(Outcome::RpcMismatch { low: reader.word()?, high: reader.word()? }),
             1 => Some(Outcome::AuthError(reader.word()?)),

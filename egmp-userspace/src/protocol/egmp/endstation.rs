@@ -20,6 +20,7 @@ use crate::{
     forwarding::{Class, Filter, Limits},
     wire::{
         egmp::{Call, Message, Procedure, Program},
+        ethernet,
         rpc::Outcome,
     },
 };
@@ -251,7 +252,7 @@ impl Endstation {
             }
         }
         if let Some(pruner) = &mut self.pruner {
-            pruner.hear(now, call, self.client.leave_delay());
+            pruner.hear(now, call, self.client.leave_delay(), self.client.wanted());
         }
     }
 
@@ -261,10 +262,19 @@ impl Endstation {
             return Vec::new();
         }
         self.client.poll(now, &mut self.link, std::iter::empty());
+        let mut frames = self.link.take_frames();
         if let Some(pruner) = &mut self.pruner {
+            // Other members may have left in silence because this host joined last.
+            for (_, payload) in frames.iter().filter_map(|frame| ethernet::split(frame)) {
+                if let Ok(Message::Call(call @ Call { procedure: Procedure::Leave, .. })) =
+                    Message::decode(payload)
+                {
+                    pruner.hear(now, &call, self.client.leave_delay(), self.client.wanted());
+                }
+            }
             pruner.poll(now, self.client.leave_delay(), &mut self.link);
+            frames.extend(self.link.take_frames());
         }
-        let frames = self.link.take_frames();
         self.counters.sent += frames.len() as u64;
         frames
     }

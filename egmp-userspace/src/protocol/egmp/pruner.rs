@@ -12,6 +12,7 @@ use egmp_common::Mac;
 
 use super::{
     Settings, earliest,
+    interest::Interest,
     item::Item,
     link::{Link, Route},
     registrar::{Ledger, Registrar, Timing},
@@ -144,7 +145,7 @@ impl Pruner {
     }
 
     fn timing(delay: Duration) -> Timing {
-        // The pruner does not hear this host's joins, which may have silenced another member's.
+        // The pruner does not count this host's joins, which may have silenced another member's.
         // That uses up one chance to object, so it asks twice.
         Timing { delay, patience: delay, queries: 2 }
     }
@@ -173,7 +174,8 @@ impl Pruner {
         }
     }
 
-    pub fn hear(&mut self, now: Instant, call: &Call, leave_delay: Duration) {
+    /// Handles a call. `own` is what this host wants itself.
+    pub fn hear(&mut self, now: Instant, call: &Call, leave_delay: Duration, own: &Interest) {
         for descriptor in &call.descriptors {
             if !self.is_active() {
                 return;
@@ -196,12 +198,19 @@ impl Pruner {
                         self.active_until = Some(now + 3 * self.settings.leave_all_period);
                         self.registrar.start_round(now, *class, except, delay);
                     }
+                    // A query follows a leave that has been heard. Were it a leave in its own right,
+                    // two pruners would keep each other asking.
+                    _ if !descriptor.delay.is_zero() => {}
                     _ => self.registrar.leave(
                         now,
                         item,
                         Self::timing(leave_delay),
                         &mut self.verdicts,
                     ),
+                }
+                // A query for a join-all has no delay to mark it, so this host's own must count.
+                if let (Item::All { class, .. }, Some(except)) = (item, own.all(Class::Multicast)) {
+                    self.registrar.affirm(&[Item::All { class: *class, except: except.clone() }]);
                 }
             }
         }
@@ -217,12 +226,12 @@ impl Pruner {
         }
         if let Some(query) = self.registrar.poll(now, Self::timing(leave_delay), &mut self.verdicts)
         {
-            // With no delay and to the client program, it wins no election and ends no membership.
-            link.tell(
-                Route::client(self.settings.endstation_address, Duration::ZERO),
-                Procedure::Leave,
-                query.items,
-            );
+            let to = self.settings.endstation_address;
+            let (all, named): (Vec<_>, _) =
+                query.items.into_iter().partition(|item| matches!(item, Item::All { .. }));
+            // With a delay, a leave-all would enter the election of the interrogator.
+            link.tell(Route::client(to, Duration::ZERO), Procedure::Leave, all);
+            link.tell(Route::client(to, query.delay), Procedure::Leave, named);
         }
     }
 }

@@ -1,0 +1,15 @@
+//! What all the test programs share.
+
+#![allow(dead_code, reason = "each test program uses its own part")]
+
+pub mod frames;
+
+use proptest::test_runner::{Config, RngSeed};
+
+/// Property tests run the same cases every time, unless `PROPTEST_RNG_SEED` says otherwise.
+pub fn seeded(cases: u32) -> Config {
+    let default = Config::default();
+    let rng_seed =
+        if default.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { default.rng_seed };
+    Config { cases, rng_seed, failure_persistence: None, ..default }
+}

@@ -1,0 +1,26 @@
+//! The whole product: the `egmp` binary between network namespaces. Needs root.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+/// Makes a test of each function for each data path.
+macro_rules! on_both_paths {
+    ($($name:ident),* $(,)?) => {
+        mod xdp {
+            $(#[test] fn $name() { super::$name("xdp") })*
+        }
+        mod tc {
+            $(#[test] fn $name() { super::$name("tc") })*
+        }
+    };
+}
+
+mod agent;
+mod bad_input;
+mod commands;
+mod field_cases;
+mod harness;
+mod membership;
+mod rpcgen;
+mod several_switches;
+mod switching;

@@ -1,0 +1,15 @@
+//! Tests that need no kernel: codecs, the table, and the protocols on a virtual clock.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod config;
+mod endstation;
+mod inter_switch;
+mod network;
+mod one_switch;
+mod random_trees;
+mod restricted;
+mod server;
+mod table;
+mod wire;

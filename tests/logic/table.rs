@@ -1,0 +1,120 @@
+//! Source filters and the membership table.
+
+use std::collections::BTreeMap;
+
+use egmp::forwarding::{Filter, Limits, Maps, MemoryMaps, Origin, Prefix, Rules, Table};
+use egmp_common::{
+    Mac, PortId, PortSet,
+    decision::Ingress,
+    maps::{GroupEntry, Policy, SourceEntry},
+    packet::Header,
+};
+use proptest::prelude::*;
+
+use crate::common::{frames::*, seeded};
+
+/// Source 4 is never listed, and stands for all the others.
+const SOURCES: std::ops::Range<u32> = 1..5;
+
+fn any_filter() -> impl Strategy<Value = Filter> {
+    (any::<bool>(), prop::collection::btree_set((1..4u32).prop_map(station), 0..4))
+        .prop_map(|(exclude, listed)| Filter { exclude, listed })
+}
+
+/// Maps that note where each source's frames go after every single write.
+#[derive(Default)]
+struct Watched {
+    maps: MemoryMaps,
+    history: Vec<Vec<PortSet>>,
+}
+
+impl Watched {
+    fn look(&mut self) -> Vec<PortSet> {
+        let reach = |source| {
+            let frame = data(group(1), station(source));
+            self.maps
+                .forward(
+                    Ingress { port: 9, address: Mac::ZERO },
+                    &Header::read(&frame[..]).unwrap(),
+                    &frame,
+                )
+                .1
+        };
+        let reach: Vec<_> = SOURCES.map(reach).collect();
+        self.history.push(reach.clone());
+        reach
+    }
+}
+
+impl Maps for Watched {
+    fn set_policy(&mut self, policy: &Policy) {
+        self.maps.set_policy(policy);
+    }
+
+    fn set_group(&mut self, group: Mac, entry: Option<&GroupEntry>) {
+        self.maps.set_group(group, entry);
+        self.look();
+    }
+
+    fn set_source(&mut self, group: Mac, source: Mac, entry: Option<&SourceEntry>) {
+        self.maps.set_source(group, source, entry);
+        self.look();
+    }
+
+    fn set_restriction(&mut self, groups: Prefix, ports: PortSet) {
+        self.maps.set_restriction(groups, ports);
+    }
+
+    fn station(&self, address: Mac) -> Option<PortId> {
+        self.maps.station(address)
+    }
+
+    fn set_station(&mut self, address: Mac, port: Option<PortId>) {
+        self.maps.set_station(address, port);
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(500))]
+
+    #[test]
+    fn filters_behave_as_sets(a in any_filter(), b in any_filter()) {
+        for source in SOURCES.map(station) {
+            let (in_a, in_b) = (a.admits(source), b.admits(source));
+            prop_assert_eq!([a.union(&b), a.intersection(&b), a.minus(&b)].map(|set| set.admits(source)), [in_a || in_b, in_a && in_b, in_a && !in_b]);
+        }
+        prop_assert_eq!(a.covers(&b), SOURCES.map(station).all(|source| a.admits(source) || !b.admits(source)));
+    }
+
+    #[test]
+    fn no_write_drops_or_leaks_a_frame_on_the_way(changes in prop::collection::vec((0..2u8, any::<bool>(), any_filter()), 1..20)) {
+        let policy = Policy { forwarding: (0..10).collect(), ..Policy::default() };
+        let mut table = Table::new(Watched::default(), policy, Limits::default(), Rules::default());
+        let mut wanted = BTreeMap::new();
+        for (port, fixed, filter) in changes {
+            let origin = if fixed { Origin::Static } else { Origin::Egmp };
+            let before = table.maps_mut().look();
+            table.maps_mut().history.clear();
+            table.set_member(port, origin, group(1), &filter);
+            wanted.insert((port, origin), filter);
+            let after = table.maps_mut().look();
+            for (index, source) in SOURCES.map(station).enumerate() {
+                let due: PortSet = wanted.iter().filter(|(_, filter)| filter.admits(source)).map(|(key, _)| key.0).collect();
+                prop_assert_eq!(after[index], due);
+                prop_assert!(table.maps().history.iter().all(|reach| [before[index], due].contains(&reach[index])));
+            }
+        }
+        for (port, origin) in wanted.into_keys() {
+            table.set_member(port, origin, group(1), &Filter::NONE);
+        }
+        prop_assert!(table.size() == (0, 0) && table.maps().maps.groups.is_empty() && table.maps().maps.sources.is_empty());
+    }
+}
+
+#[test]
+fn port_sets_span_all_256_ports() {
+    let ports = [0, 63, 64, 127, 128, 191, 192, 255];
+    let set: PortSet = ports.into_iter().collect();
+    assert_eq!((set.iter().collect::<Vec<_>>(), set.len()), (ports.to_vec(), 8));
+    assert!((0..=255).all(|port| set.contains(port) == ports.contains(&port)));
+}
