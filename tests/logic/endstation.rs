@@ -10,7 +10,7 @@ use egmp_common::Mac;
 
 use crate::{
     common::frames::*,
-    network::{LATENCY, Network, ms},
+    network::{LATENCY, Network, Node, ms},
     one_switch::OneSwitch,
 };
 
@@ -370,4 +370,77 @@ fn a_pruning_host_serves_ports_that_take_unnamed_groups() {
     assert_eq!(switch.network.stream_for(ms(200), 0, G, camera), [0; 0]);
     switch.leave(2, UNFILTERED, &[G]);
     assert_eq!(switch.network.stream_for(ms(200), 0, G, camera), [0, 1]);
+}
+
+#[test]
+fn a_unicast_join_from_afar_silences_no_member() {
+    let mut switch = OneSwitch::plain();
+    let host = switch.network.add_host(1, station(10), PLAIN);
+    want(&mut switch.network, host, G, Filter::ALL);
+    switch.leave(1, UNFILTERED, &[G]);
+    for _ in 0..500 {
+        switch.network.inject(
+            2,
+            ethernet(
+                station(10),
+                station(2),
+                EGMP_TYPE,
+                &call(1, SERVER, JOIN, &descriptor(UNFILTERED, &[G])),
+            ),
+        );
+        switch.network.run(LATENCY * 2);
+    }
+    assert!(switch.reach(G) == [1] && switch.network.agent(host).counters().malformed > 0);
+}
+
+#[test]
+fn a_member_that_is_declined_more_still_defends_what_it_has() {
+    let mut switch = OneSwitch::new([""; 3], "[limits]\nsources = 1");
+    let host = switch.network.add_host(1, station(10), PLAIN);
+    for sources in [101..102, 101..103] {
+        want(&mut switch.network, host, G, Filter::only(sources.map(station)));
+        switch.wait(1);
+    }
+    switch.leave(1, UNFILTERED, &[G]);
+    switch.wait(100);
+    assert_eq!(
+        (status(&switch.network, host, G), switch.reach_from(station(101), G)),
+        (Status::TableFull, vec![1])
+    );
+}
+
+#[test]
+fn a_pruning_host_that_misses_a_neighbours_join_hears_its_repeat() {
+    let mut switch = OneSwitch::plain();
+    let (camera, member) = (
+        switch.network.add_host(0, station(10), PRUNING),
+        switch.network.add_host(0, station(11), PLAIN),
+    );
+    switch.wait(100);
+    let mark = switch.network.log.len();
+    switch.network.loss =
+        Box::new(move |number, tap, _| number == mark && tap.0 == Node::Host(camera));
+    want(&mut switch.network, member, G, Filter::ALL);
+    switch.wait(1);
+    assert_eq!(switch.network.probe(0, G, station(10)), [0]);
+}
+
+#[test]
+fn a_full_list_of_prunes_causes_no_churn() {
+    let mut switch = OneSwitch::plain();
+    let router =
+        switch.network.add_host(1, station(10), EndstationOptions { router: true, prune: false });
+    let see_all = |switch: &mut OneSwitch| {
+        switch.network.with_agent(router, |agent| {
+            (0..4100).for_each(|number| agent.saw_multicast(group(number)))
+        })
+    };
+    see_all(&mut switch);
+    switch.wait(500);
+    let mark = switch.network.log.len();
+    see_all(&mut switch);
+    assert_eq!(
+        (switch.network.log.len(), switch.reach(group(4095)), switch.reach(group(4096))),
+        (mark, vec![], vec![1])
+    );
 }

@@ -300,3 +300,41 @@ fn an_unknown_address_is_located_across_switches_and_never_flooded() {
     network.run(ms(1));
     assert_eq!(network.probe(0, station(3), SOURCE), [0, 1, 2, 3]);
 }
+
+#[test]
+fn a_port_cannot_answer_its_own_question() {
+    let mut network = chain("mode = 'normal'");
+    for procedure in [LEAVE, JOIN] {
+        network.inject(
+            4,
+            ethernet(
+                SWITCHES,
+                station(9),
+                EGMP_TYPE,
+                &call(1, SERVER, procedure, &descriptor(UNFILTERED, &[station(77)])),
+            ),
+        );
+        network.run(ms(1));
+    }
+    assert_eq!(network.probe(0, station(77), SOURCE), [0, 1, 2, 3, 4]);
+}
+
+#[test]
+fn allowed_groups_do_not_wait_behind_denied_ones_on_a_trunk() {
+    let mut network = Network::new(1);
+    let denied: Vec<_> =
+        (0..1000).step_by(2).map(|number| format!("'{}'", group(number))).collect();
+    network.add_normal_switch(
+        &[0, 1],
+        &format!("[[rule]]\naction = 'deny'\ngroups = [{}]", denied.join(",")),
+    );
+    network.add_normal_switch(&[1, 2], "");
+    network.run(ms(100));
+    network
+        .with_switch(1, |switch, _| {
+            (0..1000).try_for_each(|number| switch.add_static(1, group(number), &Filter::ALL))
+        })
+        .unwrap();
+    network.run(ms(1));
+    assert!((0..1000).all(|number| network.probe(0, group(number), SOURCE).contains(&2) == (number % 2 == 1)));
+}

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 
 use crate::{
     common::{frames::*, seeded},
-    network::ms,
+    network::{ms, port_address},
     one_switch::OneSwitch,
 };
 
@@ -509,4 +509,27 @@ proptest! {
         prop_assert_eq!((table.size(), table.join_alls().count(), table.policy().features), ((0, 0), 0, 0));
         prop_assert!(table.maps().groups.is_empty() && table.maps().sources.is_empty());
     }
+}
+
+#[test]
+fn only_a_ping_may_be_unicast_to_the_switch() {
+    let mut switch = OneSwitch::plain();
+    switch.join(1, UNFILTERED, &[G]);
+    let mark = switch.network.log.len();
+    for (procedure, group) in [(LEAVE, G), (JOIN, H), (PING, G)] {
+        let payload = call(procedure, SERVER, procedure, &descriptor(UNFILTERED, &[group]));
+        switch.network.inject(1, ethernet(port_address(0, 1), A, EGMP_TYPE, &payload));
+    }
+    switch.wait(100);
+    let replies: Vec<_> = switch.network.heard(1, mark + 3).map(|(_, heard)| heard.xid()).collect();
+    assert_eq!((switch.reach(G), switch.reach(H), replies), (vec![1], vec![], vec![PING]));
+}
+
+#[test]
+fn a_flood_of_leave_alls_is_throttled_by_the_work_it_causes() {
+    let mut switch = OneSwitch::plain();
+    let groups: Vec<_> = (0..20_000).map(group).collect();
+    groups.chunks(182).for_each(|groups| switch.join(1, UNFILTERED, groups));
+    switch.raw(1, A, &call(1, SERVER, LEAVE, &descriptor(ALL_MULTICAST, &[]).repeat(122)));
+    assert_eq!(switch.network.switch(0).egmp().counters(1).throttled, 122 - 53);
 }

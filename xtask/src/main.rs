@@ -9,9 +9,11 @@ use clap::Parser;
 
 use crate::shell::{command, output, run};
 
+const IPROUTE: (&str, &[&str]) = ("ip -V", &["iproute2"]);
+
 /// The programs that tests run, each with an argument that makes it succeed, and its packages.
 const TEST_TOOLS: &[(&str, &[&str])] = &[
-    ("ip -V", &["iproute2"]),
+    IPROUTE,
     ("ethtool --version", &["ethtool"]),
     ("rpcgen --version", &["rpcsvc-proto"]),
     ("pkg-config --exists libtirpc", &["pkg-config", "libtirpc-dev"]),
@@ -62,19 +64,21 @@ fn main() -> Result<()> {
         }
         Task::Test { arguments } => {
             require_root("tests")?;
-            for (probe, packages) in TEST_TOOLS {
-                if output(&mut command(probe)).is_none() {
-                    shell::install(packages)?;
-                }
-            }
+            install_tools(TEST_TOOLS)?;
             run(command("cargo test --locked --workspace --no-fail-fast --").args(arguments))
         }
         Task::Bench { arguments } => {
             require_root("benchmark")?;
+            install_tools(&[IPROUTE])?;
             run(command("cargo bench --locked --package egmp-userspace --bench compare --")
                 .args(arguments))
         }
     }
+}
+
+fn install_tools(tools: &[(&str, &[&str])]) -> Result<()> {
+    let missing = tools.iter().filter(|(probe, _)| output(&mut command(probe)).is_none());
+    shell::install(&missing.flat_map(|(_, packages)| packages.iter().copied()).collect::<Vec<_>>())
 }
 
 fn require_root(what: &str) -> Result<()> {

@@ -71,21 +71,30 @@ async fn serve(config: Config, socket: &Path) -> Result<()> {
 
     let mut mended = Instant::now();
     let mut backlog_since = None;
+    let mut timers_resume = Instant::now();
+    let leave_delay = daemon.switch.config().egmp.leave_delay;
     loop {
         let drained = daemon.handle_events(events.get_mut());
         let now = Instant::now();
-        if drained || now > *backlog_since.get_or_insert(now) + MAX_BACKLOG {
+        let expires = now >= timers_resume
+            && (drained || now > *backlog_since.get_or_insert(now) + MAX_BACKLOG);
+        if expires {
             daemon.switch.expire(now);
             backlog_since = None;
         }
         daemon.send_frames(now);
+        if expires && now.elapsed() > leave_delay / 4 {
+            // Queries left later than their timers assume, so members get their full time from now.
+            timers_resume = Instant::now() + leave_delay;
+        }
         if now >= mended + MEND_INTERVAL {
             daemon.switch.maps_mut().mend()?;
             mended = now;
         }
 
         let wake = if drained { mended + MEND_INTERVAL } else { now };
-        let wake = daemon.switch.deadline().map_or(wake, |deadline| deadline.min(wake));
+        let wake =
+            daemon.switch.deadline().map_or(wake, |deadline| deadline.max(timers_resume).min(wake));
         let mut links_changed = false;
         tokio::select! {
             () = stop.requested() => break,

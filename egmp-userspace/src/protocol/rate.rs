@@ -16,10 +16,15 @@ impl TokenBucket {
     }
 
     pub fn take(&mut self, now: Instant) -> bool {
-        let full_at = self.full_at.map_or(now, |at| at.max(now)) + self.interval;
-        let allowed = full_at <= now + self.interval * self.burst;
+        self.take_many(now, 1)
+    }
+
+    /// Takes `count` tokens if there is at least one, so that no cost is too large ever to be met.
+    pub fn take_many(&mut self, now: Instant, count: u32) -> bool {
+        let full_at = self.full_at.map_or(now, |at| at.max(now));
+        let allowed = full_at + self.interval <= now + self.interval * self.burst;
         if allowed {
-            self.full_at = Some(full_at);
+            self.full_at = Some(full_at + self.interval * count);
         }
         allowed
     }

@@ -17,7 +17,7 @@ use super::{
     pruner::{Pruner, Verdict},
 };
 use crate::{
-    forwarding::{Class, Filter, Limits},
+    forwarding::{Class, Filter},
     wire::{
         egmp::{Call, Message, Procedure, Program},
         ethernet,
@@ -184,10 +184,7 @@ impl Endstation {
             && !self.settings.is_reserved(group)
             && !self.pruned.contains(&group)
         {
-            if self.pruned.len() >= Limits::LIST {
-                self.pruned.clear();
-            }
-            self.pruned.insert(group);
+            self.client.add_prune(&mut self.pruned, group);
             self.refresh_all();
         }
     }
@@ -204,6 +201,10 @@ impl Endstation {
             return;
         }
         match Message::decode(payload) {
+            // A unicast call may come from any segment, and no switch here has heard it.
+            Ok(Message::Call(call)) if to_me && call.procedure != Procedure::Ping => {
+                self.counters.malformed += 1
+            }
             Ok(Message::Call(call)) => self.hear_call(now, header.source, &call),
             Ok(Message::Reply { xid, outcome }) if to_me => {
                 self.counters.replies += 1;

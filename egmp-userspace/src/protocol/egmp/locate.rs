@@ -72,6 +72,10 @@ impl Locator {
         }
     }
 
+    pub fn has_asked(&self, address: Mac, port: PortId) -> bool {
+        self.searches.get(&address).is_some_and(|search| search.ports.contains(port))
+    }
+
     pub fn finish(&mut self, address: Mac) -> Option<Search> {
         self.searches.remove(&address)
     }

@@ -13,7 +13,7 @@ mod interrogator;
 mod item;
 mod link;
 mod locate;
-mod pending;
+
 mod port;
 mod proxy;
 mod pruner;
@@ -115,6 +115,8 @@ pub struct Counters {
     pub table_full: u64,
     /// Error replies held back by the rate limit.
     pub errors_unsent: u64,
+    /// Leave-alls ignored because too many came for the size of the table.
+    pub throttled: u64,
     /// This side's joins that a switch refused or had no room for.
     pub joins_declined: u64,
     /// Frames to an unknown address that were given up when no station answered.

@@ -5,8 +5,6 @@
 //! the group has a member somewhere, which `auto` ports depend on. Broadcast-and-prune adds a
 //! join-all, from which unwanted groups are pruned as their frames arrive.
 
-use std::collections::BTreeSet;
-
 use egmp_common::{Mac, PortId};
 
 use super::client::Client;
@@ -58,9 +56,8 @@ impl Proxy {
         if pruned.contains(&group) || table.taken_beyond(self.port, Some(group)) {
             return;
         }
-        // A full list starts afresh, and the streams that still flow are pruned again.
-        let mut pruned = if pruned.len() < Limits::LIST { pruned.clone() } else { BTreeSet::new() };
-        pruned.insert(group);
+        let mut pruned = pruned.clone();
+        self.client.add_prune(&mut pruned, group);
         self.client.want_all(Class::Multicast, Some(pruned));
     }
 }

@@ -207,7 +207,22 @@ impl Registrar {
     }
 
     fn affirm_all(&mut self, class: Class, except: &BTreeSet<Mac>) {
-        self.take_doubt(Key::All(class));
+        if let Some(whole) = self.take_doubt(Key::All(class)) {
+            // The objector may exclude more than whoever left did. Those groups stay in doubt.
+            for group in self.held.all(class).map(|old| except - old).unwrap_or_default() {
+                let named = self.take_doubt(Key::Group(group));
+                let kept = self
+                    .held
+                    .sources(group)
+                    .minus(named.as_ref().map_or(&Filter::NONE, |doubt| &doubt.sources));
+                let queries_left =
+                    named.map_or(0, |doubt| doubt.queries_left).max(whole.queries_left).max(1);
+                self.put_doubt(
+                    Key::Group(group),
+                    Doubt { sources: Filter::ALL.minus(&kept), prune: true, queries_left, ..whole },
+                );
+            }
+        }
         let is_spared = |(key, doubt): (&Key, &Doubt)| match *key {
             Key::Group(group)
                 if doubt.prune && Class::of(group) == class && !except.contains(&group) =>
@@ -231,8 +246,8 @@ impl Registrar {
 
     /// Handles a member's leave.
     pub fn leave(&mut self, now: Instant, item: &Item, timing: Timing, ledger: &mut impl Ledger) {
-        match item {
-            &Item::Group { group, ref sources, .. } => {
+        match *item {
+            Item::Group { group, ref sources, .. } => {
                 let prune = self.held.all_covers(group);
                 let sources = if prune {
                     sources.clone()
@@ -241,7 +256,7 @@ impl Registrar {
                 };
                 self.doubt(now, Key::Group(group), (sources, prune, false), timing, ledger);
             }
-            &Item::All { class, ref except } => {
+            Item::All { class, ref except } => {
                 // What the list spares outlives the join-all, as memberships by name (§4.4.5).
                 for &group in except {
                     if self.held.all_covers(group)

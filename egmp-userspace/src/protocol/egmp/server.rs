@@ -118,6 +118,12 @@ impl Server {
             }
             let is_egmp = header.ether_type == context.settings.ether_type;
             match if is_egmp { Message::decode(payload) } else { Err(Error::Unanswerable) } {
+                // A unicast call may come from any segment, and no member here has heard it.
+                Ok(Message::Call(call))
+                    if !header.destination.is_multicast() && call.procedure != Procedure::Ping =>
+                {
+                    context.counters.malformed += 1
+                }
                 Ok(Message::Call(call)) => {
                     *match call.procedure {
                         Procedure::Ping => &mut context.counters.pings,
@@ -185,6 +191,7 @@ impl Server {
                     ),
                 }
             } else if call.program == Program::Server
+                && self.locator.has_asked(address, id)
                 && let Some(search) = self.locator.finish(address)
             {
                 table.maps_mut().set_station(address, Some(id));

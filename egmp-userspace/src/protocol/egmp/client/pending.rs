@@ -7,7 +7,7 @@ use std::{
 
 use egmp_common::Mac;
 
-use super::item::Item;
+use crate::protocol::egmp::item::Item;
 
 /// The most calls remembered. Past it the oldest gets no retransmission.
 const MAX_CALLS: usize = 4096;

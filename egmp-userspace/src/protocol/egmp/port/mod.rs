@@ -1,4 +1,7 @@
-//! EGMP on one switch port: which calls are allowed, and which machine hears each.
+//! EGMP on one switch port: its registrars, its clients and their timers.
+
+mod calls;
+mod ledger;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -16,15 +19,12 @@ use super::{
     item::Item,
     link::{Link, Route},
     proxy::Proxy,
-    registrar::{Ledger, Registrar, Timing},
+    registrar::{Registrar, Timing},
 };
 use crate::{
-    forwarding::{Changes, Class, Filter, Origin, PortMode, Table},
+    forwarding::{Changes, Class, Filter, Origin, Table},
     protocol::TokenBucket,
-    wire::{
-        egmp::{Call, Procedure, Program},
-        rpc::{AUTH_TOOWEAK, Outcome},
-    },
+    wire::{egmp::Procedure, rpc::Outcome},
 };
 
 /// The most neighbouring switches told apart on one port. More only look like one of these.
@@ -64,52 +64,6 @@ pub struct Context<'a> {
     pub counters: &'a mut Counters,
 }
 
-impl Context<'_> {
-    fn ledger(&mut self, port: PortId, level: Level) -> PortLedger<'_> {
-        PortLedger { table: self.table, settings: self.settings, port, origin: level.origin() }
-    }
-}
-
-struct PortLedger<'a> {
-    table: &'a mut Table,
-    settings: &'a Settings,
-    port: PortId,
-    origin: Origin,
-}
-
-impl Ledger for PortLedger<'_> {
-    fn set(&mut self, group: Mac, sources: &Filter) {
-        if self.settings.is_reserved(group) {
-            return;
-        }
-        self.table.set_member(self.port, self.origin, group, sources);
-        // A station that leaves its own address is no longer a destination here (§4.4.4).
-        if sources.is_none()
-            && !group.is_multicast()
-            && self.table.maps().station(group) == Some(self.port)
-        {
-            self.table.maps_mut().set_station(group, None);
-        }
-    }
-
-    fn set_all(&mut self, class: Class, except: Option<&BTreeSet<Mac>>) {
-        self.table.set_all(self.port, self.origin, class, except);
-    }
-
-    fn fits(&self, wanted: &[(Mac, &Filter)]) -> bool {
-        let wanted: Vec<_> = wanted
-            .iter()
-            .copied()
-            .filter(|&(group, _)| !self.settings.is_reserved(group))
-            .collect();
-        self.table.fits(self.port, self.origin, &wanted)
-    }
-
-    fn is_open(&self, group: Mac) -> bool {
-        self.settings.is_reserved(group) || self.table.is_open(self.port, group)
-    }
-}
-
 /// How a port tells endstations what the switch needs from them (§4.4.11, §7.2).
 enum Announcer {
     /// A plain join-all, which keeps any endstation from pruning.
@@ -139,6 +93,8 @@ pub struct Port {
     /// Present while there are neighbours, so that a port with only endstations is spared it.
     proxy: Option<Proxy>,
     error_replies: TokenBucket,
+    /// A leave-all takes twelve bytes to send, and a walk of every group to handle. This counts groups.
+    leave_all_work: TokenBucket,
 }
 
 fn announce_everything(settings: &Settings) -> Client {
@@ -166,6 +122,7 @@ impl Port {
             neighbours: BTreeMap::new(),
             proxy: None,
             error_replies: TokenBucket::new(64, Duration::from_millis(5)),
+            leave_all_work: TokenBucket::new(1 << 20, Duration::from_micros(10)),
         }
     }
 
@@ -240,21 +197,6 @@ impl Port {
         }
     }
 
-    pub fn hear_call(&mut self, level: Level, caller: Mac, call: &Call, context: &mut Context<'_>) {
-        if level == Level::Switch && call.procedure != Procedure::Ping {
-            self.meet(caller, context);
-        }
-        match (call.procedure, call.program) {
-            (Procedure::Ping, Program::Server) => {
-                self.reply(caller, call.xid, Outcome::Success, context)
-            }
-            (Procedure::Ping, Program::Client) => {}
-            (Procedure::Join, Program::Server) => self.join(level, caller, call, context),
-            (Procedure::Join, Program::Client) => self.overhear_repeat(level, call, context),
-            (Procedure::Leave, _) => self.leave(level, caller, call, context),
-        }
-    }
-
     fn meet(&mut self, neighbour: Mac, context: &Context<'_>) {
         if self.neighbours.len() >= MAX_NEIGHBOURS && !self.neighbours.contains_key(&neighbour) {
             self.neighbours.pop_first();
@@ -267,158 +209,6 @@ impl Port {
             client.want(address, Filter::ALL);
             let always_join_all = self.settings.inter_switch == InterSwitch::BroadcastAndPrune;
             self.proxy = Some(Proxy::new(client, self.id, always_join_all, context.table));
-        }
-    }
-
-    fn permits(&self, caller: Mac, item: &Item, context: &Context<'_>) -> bool {
-        match *item {
-            Item::Group { group, .. } if context.settings.is_reserved(group) => true,
-            Item::Group { group, .. } if !group.is_multicast() => {
-                group == caller || self.settings.allow_sniffing
-            }
-            // A broadcast port keeps no memberships, so it cannot serve one station alone.
-            Item::Group { group, .. } if self.settings.mode == PortMode::Broadcast => {
-                context.table.is_open(self.id, group)
-            }
-            Item::Group { group, .. } => context.table.rules().permit(self.id, caller, group),
-            Item::All { class: Class::Multicast, .. } => true,
-            Item::All { class: Class::Unicast, .. } => self.settings.allow_sniffing,
-        }
-    }
-
-    /// Whether the registrars hear of an item. Between switches a unicast address is a question or
-    /// an answer (§6.8), and a broadcast port gets all multicast whatever is said (§7.2).
-    fn registers(&self, level: Level, item: &Item) -> bool {
-        match item.class() {
-            Class::Multicast => self.settings.mode != PortMode::Broadcast,
-            Class::Unicast => level == Level::Endstation,
-        }
-    }
-
-    fn join(&mut self, level: Level, caller: Mac, call: &Call, context: &mut Context<'_>) {
-        let mut items: Vec<_> = call.descriptors.iter().flat_map(Item::read).collect();
-        items.retain(|item| level == Level::Endstation || item.class() == Class::Multicast);
-        let asked = items.len();
-        if self.settings.mode == PortMode::IgnoreJoinAll {
-            items.retain(|item| matches!(item, Item::Group { .. }));
-        }
-        let heeded = items.len();
-        items.retain(|item| self.permits(caller, item, context));
-        let permitted = items.len();
-        items.retain(|item| self.registers(level, item));
-
-        let registrar = &mut self.registrars[level as usize];
-        let outcome = if permitted < heeded {
-            // A refused call adds nothing, but what it names that the port already has stays.
-            registrar.affirm(&items);
-            Outcome::AuthError(AUTH_TOOWEAK)
-        } else if registrar.join(&items, &mut context.ledger(self.id, level)).is_err() {
-            Outcome::SystemError
-        } else if heeded < asked {
-            Outcome::AuthError(AUTH_TOOWEAK)
-        } else {
-            Outcome::Success
-        };
-        context.counters.refused += u64::from(outcome == Outcome::AuthError(AUTH_TOOWEAK));
-        context.counters.table_full += u64::from(outcome == Outcome::SystemError);
-        self.reply(caller, call.xid, outcome, context);
-
-        // The caller is content with one reply, so any other switch might have missed the call.
-        let others = self.neighbours.keys().filter(|&&neighbour| neighbour != caller).count();
-        if outcome == Outcome::Success
-            && others > 0
-            && items.iter().any(|item| is_repeatable(level, item))
-        {
-            let repeat = Call { program: Program::Client, ..call.clone() }.encode();
-            for _ in 0..context.settings.join_repeats {
-                self.link.send(self.link.address, level.address(context.settings), &repeat);
-            }
-        }
-    }
-
-    /// Handles another switch's repeat of a join (§4.4.2). It does not say who first called, so
-    /// only what any station here may have is taken from it.
-    fn overhear_repeat(&mut self, level: Level, call: &Call, context: &mut Context<'_>) {
-        if self.client(level).is_some_and(|client| client.sent_lately(call.xid, &call.descriptors))
-        {
-            return;
-        }
-        let repeats = call.descriptors.iter().filter(|descriptor| descriptor.delay.is_zero());
-        let mut items: Vec<_> = repeats.flat_map(Item::read).collect();
-        let mut ledger = context.ledger(self.id, level);
-        items.retain(|item| {
-            let allowed = match *item {
-                Item::Group { group, .. } => ledger.is_open(group),
-                Item::All { .. } => self.settings.mode != PortMode::IgnoreJoinAll,
-            };
-            allowed && is_repeatable(level, item) && self.registers(level, item)
-        });
-        // The same join, heard twice, is no sign of haste.
-        let registrar = &mut self.registrars[level as usize];
-        let hurried = registrar.hurried;
-        let full = registrar.join(&items, &mut ledger).is_err();
-        registrar.hurried = hurried;
-        context.counters.table_full += u64::from(full);
-    }
-
-    fn leave(&mut self, level: Level, caller: Mac, call: &Call, context: &mut Context<'_>) {
-        let (now, settings) = (context.now, context.settings);
-        for descriptor in &call.descriptors {
-            let items = Item::read(descriptor);
-            if let Some(client) = self.client(level) {
-                client.hear_leave(now, &items, descriptor.delay, context.random);
-            }
-            for item in &items {
-                if !descriptor.delay.is_zero() {
-                    self.overhear_interrogator(level, caller, item, descriptor.delay, context);
-                } else if call.program == Program::Server && self.registers(level, item) {
-                    let mut timing = self.timing(level, settings);
-                    if self.settings.fast_leave && level == Level::Endstation {
-                        timing.queries = 0;
-                    }
-                    let registrar = &mut self.registrars[level as usize];
-                    let mut ledger = context.ledger(self.id, level);
-                    // A station gets its own frames unasked, so it can leave a source unjoined.
-                    if matches!(item, Item::Group { group, .. } if *group == caller)
-                        && registrar.held().sources(caller).is_none()
-                    {
-                        registrar.overflows += u64::from(
-                            registrar
-                                .join(&[Item::group(caller, Filter::ALL)], &mut ledger)
-                                .is_err(),
-                        );
-                    }
-                    registrar.leave(now, item, timing, &mut ledger);
-                }
-            }
-        }
-    }
-
-    fn overhear_interrogator(
-        &mut self,
-        level: Level,
-        caller: Mac,
-        item: &Item,
-        delay: Duration,
-        context: &Context<'_>,
-    ) {
-        let (now, settings) = (context.now, context.settings);
-        // Members are owed the usual time, and a forged delay must not stall the registrar.
-        let delay = delay.min(settings.leave_all_period).max(settings.leave_delay);
-        let registrar = &mut self.registrars[level as usize];
-        registrar.overhear_query(now, item, delay);
-        let Item::All { class, except } = item else {
-            return;
-        };
-        if caller < self.link.address {
-            registrar.start_round(now, *class, except, delay);
-        }
-        if level == Level::Endstation && *class == Class::Multicast {
-            if caller < self.link.address {
-                self.interrogator.defer(now, settings);
-            } else {
-                self.interrogator.contest(now, settings);
-            }
         }
     }
 
@@ -532,12 +322,6 @@ impl Port {
         let prunes = self.proxies().any(|proxy| proxy.joins_all());
         context.table.set_pruning(self.id, prunes);
     }
-}
-
-/// At the endstation address, a join-all to the client program is a switch's announcement.
-fn is_repeatable(level: Level, item: &Item) -> bool {
-    item.class() == Class::Multicast
-        && (level == Level::Switch || matches!(item, Item::Group { .. }))
 }
 
 /// Longer than the two periods after which this switch would take over and ask again.
