@@ -68,7 +68,7 @@ impl Rig {
             application,
         };
         // The first change may meet a bridge that still floods, or an agent that is still starting.
-        let first = Ipv4Addr::new(239, 0, 0, 1);
+        let first = Ipv4Addr::new(239, 2, 0, 1);
         rig.time(first, true).and_then(|_| rig.time(first, false))?;
         Ok(rig)
     }

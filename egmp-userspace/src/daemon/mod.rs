@@ -3,6 +3,7 @@
 pub mod agent;
 pub mod control;
 mod requests;
+mod scheduling;
 pub mod switch;
 mod wait;
 
@@ -10,5 +11,6 @@ use anyhow::Result;
 
 /// Runs a daemon on this thread, which keeps it in the network namespace that it started in.
 fn block_on(daemon: impl Future<Output = Result<()>>) -> Result<()> {
+    scheduling::prefer_this_thread();
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(daemon)
 }
