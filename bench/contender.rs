@@ -1,13 +1,12 @@
 //! The switches under test.
 
-use std::{fs, net::Ipv4Addr};
+use std::net::Ipv4Addr;
 
 use anyhow::{Result, ensure};
 use egmp::{
     daemon::control::{Request, ask, default_path},
     lab::{Daemon, Namespace},
     view::{PortState, PortView},
-    wire::ip::group_mac,
 };
 
 pub const EGMP: &str = env!("CARGO_BIN_EXE_egmp");
@@ -44,16 +43,16 @@ impl Contender {
         namespace: &Namespace,
         ports: &[String],
         members: &[(usize, Ipv4Addr)],
+        snooping: bool,
     ) -> Result<Option<Daemon>> {
         if self == Self::Bridge {
             return start_bridge(namespace, ports, members).map(|()| None);
         }
-        let mut config = String::new();
+        let (mut config, mode) = (String::new(), if snooping { "" } else { "mode = 'normal'" });
         for (index, port) in ports.iter().enumerate() {
-            config += &format!("[port.{port}]\nmode = 'normal'\n");
+            config += &format!("[port.{port}]\n{mode}\n");
             for &(_, group) in members.iter().filter(|&&(member, _)| member == index) {
-                config +=
-                    &format!("[[port.{port}.static]]\ngroup = '{}'\n", group_mac(group.into()));
+                config += &format!("[[port.{port}.static]]\ngroup = '{group}'\n");
             }
         }
         let mut command = namespace.command(EGMP);
@@ -84,13 +83,6 @@ fn start_bridge(
     ports: &[String],
     members: &[(usize, Ipv4Addr)],
 ) -> Result<()> {
-    namespace.enter(|| {
-        for table in ["iptables", "ip6tables", "arptables"] {
-            // The setting is missing if the kernel has no bridge netfilter.
-            let _ = fs::write(format!("/proc/sys/net/bridge/bridge-nf-call-{table}"), "0");
-        }
-        Ok(())
-    })?;
     run(
         namespace,
         "ip link add br0 type bridge mcast_snooping 1 mcast_igmp_version 3 mcast_router 0 mcast_query_response_interval 1",

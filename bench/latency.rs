@@ -34,7 +34,7 @@ const SILENCE: u32 = 2000;
 struct Rig {
     _daemons: [Option<Daemon>; 2],
     _switch: Namespace,
-    contender: Contender,
+    igmp: bool,
     sender: Host,
     member: Host,
     /// When the member is an application, its socket. Otherwise joins and leaves are raw frames.
@@ -42,7 +42,7 @@ struct Rig {
 }
 
 impl Rig {
-    fn new(contender: Contender, by_application: bool) -> Result<Self> {
+    fn new(contender: Contender, igmp: bool, by_application: bool) -> Result<Self> {
         let switch = Namespace::new()?;
         let (sender, member) = (
             Host::plug(&switch, "p0", 1)?.prepared_for_xdp()?,
@@ -50,39 +50,29 @@ impl Rig {
         );
         run(&member.namespace, "ip address add 192.0.2.2/24 dev eth0")?;
         run(&member.namespace, "ip route add 224.0.0.0/4 dev eth0")?;
-        let daemon = contender.start(&switch, &["p0".into(), "p1".into()], &[])?;
+        let daemon = contender.start(&switch, &["p0".into(), "p1".into()], &[], igmp)?;
         let mut agent = member.namespace.command(EGMP);
         agent.args(["host", "eth0", "--log", "error"]).env_remove("EGMP_SOCKET");
-        let agent = (by_application && daemon.is_some())
-            .then(|| Daemon::start(&mut agent, ""))
-            .transpose()?;
+        let agent = (by_application && !igmp).then(|| Daemon::start(&mut agent, "")).transpose()?;
         let application = by_application
             .then(|| member.namespace.enter(|| Ok(UdpSocket::bind("0.0.0.0:0")?)))
             .transpose()?;
-        let rig = Self {
-            _daemons: [agent, daemon],
-            _switch: switch,
-            contender,
-            sender,
-            member,
-            application,
-        };
-        // The first change may meet a bridge that still floods, or an agent that is still starting.
+        let rig =
+            Self { _daemons: [agent, daemon], _switch: switch, igmp, sender, member, application };
+        // The first change may meet a switch that still floods, or an agent that is still starting.
         let first = Ipv4Addr::new(239, 2, 0, 1);
         rig.time(first, true).and_then(|_| rig.time(first, false))?;
         Ok(rig)
     }
 
     fn ask(&self, group: Ipv4Addr, join: bool) -> Result<()> {
-        match (&self.application, self.contender) {
+        match (&self.application, self.igmp) {
             (Some(socket), _) if join => {
                 Ok(socket.join_multicast_v4(&group, &Ipv4Addr::UNSPECIFIED)?)
             }
             (Some(socket), _) => Ok(socket.leave_multicast_v4(&group, &Ipv4Addr::UNSPECIFIED)?),
-            (None, Contender::Bridge) => {
-                self.member.send(&igmp_report(self.member.address, group, join))
-            }
-            (None, _) => {
+            (None, true) => self.member.send(&igmp_report(self.member.address, group, join)),
+            (None, false) => {
                 let mut link = Link::new(self.member.address, 1500, ETHER_TYPE);
                 let procedure = if join { Procedure::Join } else { Procedure::Leave };
                 link.tell(
@@ -130,9 +120,14 @@ pub fn compare() -> Result<()> {
         "| Asked by | Switch | Joins | Median | p99 | Leaves | Median | Longest |\n|---|---|---:|---:|---:|---:|---:|---:|"
     );
     for (by_application, joins) in [(false, 1000), (true, 100)] {
-        for contender in Contender::ALL {
-            let rig = Rig::new(contender, by_application)?;
-            let leaves = if contender == Contender::Bridge { 3 } else { 100 };
+        for (contender, igmp) in [
+            (Contender::Bridge, true),
+            (Contender::Xdp, true),
+            (Contender::Xdp, false),
+            (Contender::Tc, false),
+        ] {
+            let rig = Rig::new(contender, igmp, by_application)?;
+            let leaves = if igmp { 3 } else { 100 };
             let (mut starts, mut stops) = (Vec::new(), Vec::new());
             for number in 0..joins {
                 // The pause lets the daemon fall asleep, and keeps clear of the phase of any timer.
@@ -152,8 +147,9 @@ pub fn compare() -> Result<()> {
                     .map(|(times, share)| quantile(times.iter().copied(), share));
             let (asker, name) =
                 (if by_application { "A socket option" } else { "A frame" }, contender.name());
+            let protocol = if igmp { "IGMP" } else { "EGMP" };
             println!(
-                "| {asker} | {name} | {joins} | {start:.3} | {slow_start:.3} | {leaves} | {stop:.1} | {slowest_stop:.1} |"
+                "| {asker} | {name}, {protocol} | {joins} | {start:.3} | {slow_start:.3} | {leaves} | {stop:.1} | {slowest_stop:.1} |"
             );
         }
     }

@@ -125,7 +125,7 @@ impl Rig {
             .iter()
             .flat_map(|&fan_out| (1..=fan_out).map(move |port| (port, group(fan_out))))
             .collect();
-        let daemon = contender.start(&switch, &ports, &members)?;
+        let daemon = contender.start(&switch, &ports, &members, true)?;
         let poller =
             (feed == Feed::Wire).then(|| start_poller(&switch, &ingress, cpus[1])).transpose()?;
         let rig = Self {

@@ -5,6 +5,7 @@ use crate::{
     counters::DropReason,
     maps::{GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry, StationKey},
     packet::{Header, Packet},
+    traffic::{Traffic, classify},
 };
 
 /// The look-ups that the decision needs. They return references because `None` is then a null
@@ -30,6 +31,8 @@ pub enum Verdict {
     Forward,
     /// As `Forward`, though there may be no port, and have the daemon ask for the destination.
     Locate,
+    /// As `Forward`, though there may be no port, and give the daemon a copy.
+    Copy,
     /// Give it to the daemon.
     Control,
     /// Leave it to the host's stack, where LLDP or LACP may want it.
@@ -53,7 +56,7 @@ pub fn teaches(policy: &Policy, port: PortId, header: &Header) -> bool {
     header.source.is_station() && policy.forwarding.contains(port)
 }
 
-/// Decides a frame's fate, and for `Forward` and `Locate` writes its egress ports to `ports`.
+/// Decides a frame's fate, and for `Forward`, `Locate` and `Copy` writes its egress ports to `ports`.
 ///
 /// `ports` may hold the ingress port, which the caller must skip. That way every sender to a
 /// group yields the same set, and they share one devmap.
@@ -90,40 +93,74 @@ pub fn decide(
         return Verdict::LinkLocal;
     }
 
-    let mut entry = None;
+    let mut key = SourceKey::default();
+    let traffic = classify(header, packet, &mut key);
+    if traffic == Traffic::Membership {
+        return Verdict::Control;
+    }
+    if traffic == Traffic::Hello {
+        *ports = policy.forwarding;
+        return Verdict::Copy;
+    }
     if header.always_floods(packet) {
         *ports = policy.forwarding;
-    } else {
-        entry = tables.group(&GroupKey::mac(destination));
-        *ports = unasked(policy, entry);
-        if policy.features & Policy::RESTRICTIONS != 0
-            && let Some(restricted) = tables.restricted(destination)
-        {
-            *ports = *ports - *restricted;
-        }
-        if let Some(entry) = entry {
-            *ports = *ports | members_for(tables, entry, header);
-        }
-        *ports = *ports & policy.forwarding;
+        return settle(policy, ingress.port, [None; 2], ports, DropReason::NoMember);
     }
-    settle(policy, ingress.port, entry, ports, DropReason::NoMember)
+
+    let (mut by_mac, mut by_ip) = (None, None);
+    if policy.features & Policy::MULTICAST_ENTRIES != 0 {
+        by_mac = tables.group(&GroupKey::mac(destination));
+    }
+    *ports = unasked(policy, by_mac, traffic, key.group.family == GroupKey::IPV6);
+    if policy.features & Policy::RESTRICTIONS != 0
+        && let Some(restricted) = tables.restricted(destination)
+    {
+        *ports = *ports - *restricted;
+    }
+    if traffic != Traffic::Other && policy.features & Policy::IP_ENTRIES != 0 {
+        by_ip = tables.group(&key.group);
+    }
+    if let Some(entry) = by_ip {
+        *ports = *ports | members_for(tables, entry, &key);
+    }
+    if let Some(entry) = by_mac {
+        *ports = *ports | members_for(tables, entry, &SourceKey::mac(destination, header.source));
+    }
+    *ports = *ports & policy.forwarding;
+    settle(policy, ingress.port, [by_mac, by_ip], ports, DropReason::NoMember)
 }
 
-/// The ports that get a multicast group without having named it.
+/// The ports that get a multicast group without having named it. `entry` is its MAC address's.
 #[inline(always)]
-pub fn unasked(policy: &Policy, entry: Option<&GroupEntry>) -> PortSet {
-    let Some(entry) = entry else {
-        return policy.every_group | policy.all_multicast | policy.unregistered;
-    };
-    let ports = policy.every_group | (policy.all_multicast - entry.pruned);
-    if entry.flags & GroupEntry::REGISTERED == 0 { ports | policy.unregistered } else { ports }
+pub fn unasked(
+    policy: &Policy,
+    entry: Option<&GroupEntry>,
+    traffic: Traffic,
+    ipv6: bool,
+) -> PortSet {
+    let mut ports = policy.all_multicast;
+    let mut flooded = &policy.unregistered;
+    if let Some(entry) = entry {
+        ports = ports - entry.pruned;
+    }
+    if traffic != Traffic::Other {
+        ports = ports | policy.routers[usize::from(ipv6)];
+        flooded = &policy.unsnooped[usize::from(ipv6)];
+    }
+    if traffic == Traffic::Discovery {
+        ports = ports | policy.discovery;
+    }
+    if entry.is_none_or(|entry| entry.flags & GroupEntry::REGISTERED == 0) {
+        ports = ports | *flooded;
+    }
+    ports | policy.every_group
 }
 
 /// The members whose filter admits the frame's source.
 #[inline(always)]
-fn members_for(tables: &impl Tables, entry: &GroupEntry, header: &Header) -> PortSet {
+fn members_for(tables: &impl Tables, entry: &GroupEntry, key: &SourceKey) -> PortSet {
     if entry.flags & GroupEntry::HAS_SOURCES != 0
-        && let Some(listed) = tables.source(&SourceKey::mac(header.destination, header.source))
+        && let Some(listed) = tables.source(key)
     {
         return (entry.any_source - listed.excluded) | listed.included;
     }
@@ -153,7 +190,8 @@ fn unicast(
     if let Some(entry) = entry {
         // A station's membership of its own address only ever narrows what its port gets.
         // Otherwise one forged frame would buy a lasting copy of a victim's traffic.
-        let admitting = members_for(tables, entry, header);
+        let admitting =
+            members_for(tables, entry, &SourceKey::mac(header.destination, header.source));
         *ports = *ports - (entry.members - admitting);
         *ports = *ports | (admitting & policy.sniffing) | (policy.all_unicast - entry.pruned);
     } else {
@@ -164,9 +202,9 @@ fn unicast(
     match home {
         None if reaches_another(policy.locating & policy.forwarding, ingress) => Verdict::Locate,
         Some(station) if station.port as PortId == ingress => {
-            settle(policy, ingress, None, ports, DropReason::SamePort)
+            settle(policy, ingress, [None; 2], ports, DropReason::SamePort)
         }
-        _ => settle(policy, ingress, entry, ports, DropReason::NoMember),
+        _ => settle(policy, ingress, [entry, None], ports, DropReason::NoMember),
     }
 }
 
@@ -179,14 +217,15 @@ fn reaches_another(ports: PortSet, ingress: PortId) -> bool {
 fn settle(
     policy: &Policy,
     ingress: PortId,
-    entry: Option<&GroupEntry>,
+    [by_mac, by_ip]: [Option<&GroupEntry>; 2],
     ports: &PortSet,
     otherwise: DropReason,
 ) -> Verdict {
+    let has_others =
+        |entry: &GroupEntry| reaches_another(entry.members & policy.forwarding, ingress);
     if reaches_another(*ports, ingress) {
         Verdict::Forward
-    } else if entry.is_some_and(|entry| reaches_another(entry.members & policy.forwarding, ingress))
-    {
+    } else if by_mac.is_some_and(has_others) || by_ip.is_some_and(has_others) {
         Verdict::Drop(DropReason::SourceFiltered)
     } else {
         Verdict::Drop(otherwise)

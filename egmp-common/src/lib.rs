@@ -10,6 +10,7 @@ mod mac;
 pub mod maps;
 pub mod packet;
 mod port_set;
+pub mod traffic;
 
 pub use mac::{Mac, ParseMacError};
 pub use port_set::{MAX_PORTS, PortId, PortSet};

@@ -10,7 +10,7 @@ pub struct Policy {
     pub forwarding: PortSet,
     /// Ports in `broadcast` mode.
     pub every_group: PortSet,
-    /// Ports in `auto` mode, which get the groups that have no member.
+    /// Ports in `auto` mode, which get the groups that have no member, other than IP groups.
     pub unregistered: PortSet,
     /// Ports that joined all multicast, less each group's [`GroupEntry::pruned`].
     pub all_multicast: PortSet,
@@ -22,6 +22,13 @@ pub struct Policy {
     pub locating: PortSet,
     /// Ports whose unwanted multicast the daemon wants to hear of.
     pub pruning: PortSet,
+    /// For IPv4 and IPv6: ports with a multicast router, which get every group.
+    pub routers: [PortSet; 2],
+    /// For IPv4 and IPv6: ports whose members are not known, which get every group that has no
+    /// member by MAC address.
+    pub unsnooped: [PortSet; 2],
+    /// Ports that get IPv6 discovery traffic unasked.
+    pub discovery: PortSet,
     /// EGMP's endstation and inter-switch addresses.
     pub control: [Mac; 2],
     /// EGMP's EtherType.
@@ -35,6 +42,10 @@ impl Policy {
     pub const UNICAST_ENTRIES: u32 = 1;
     /// The restrictions map is not empty.
     pub const RESTRICTIONS: u32 = 2;
+    /// Some multicast MAC address has a [`GroupEntry`].
+    pub const MULTICAST_ENTRIES: u32 = 4;
+    /// Some IP group has a [`GroupEntry`].
+    pub const IP_ENTRIES: u32 = 8;
 }
 
 /// What XDP can deliver. Frames that need more go on to the tc program.
@@ -96,17 +107,20 @@ pub const fn tick(nanoseconds: u64) -> u32 {
     (nanoseconds >> TICK_SHIFT) as u32
 }
 
-/// A destination with members. The address has room for IPv6.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// A destination with members: a MAC or IP address, its bytes in the order of the wire.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]
 pub struct GroupKey {
     pub address: [u32; 4],
     pub vlan: u16,
-    /// 0 for a MAC address.
+    /// 0 for a MAC address, else [`Self::IPV4`] or [`Self::IPV6`].
     pub family: u16,
 }
 
 impl GroupKey {
+    pub const IPV4: u16 = 4;
+    pub const IPV6: u16 = 6;
+
     #[inline(always)]
     pub const fn mac(group: Mac) -> Self {
         Self { address: widen(group), vlan: 0, family: 0 }
@@ -149,7 +163,7 @@ impl GroupEntry {
     pub const HAS_SOURCES: u32 = 2;
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]
 pub struct SourceKey {
     pub group: GroupKey,

@@ -9,14 +9,20 @@ use network_types::{
 
 use crate::Mac;
 
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
+pub const IPV4: u16 = 0x0800;
+pub const IPV6: u16 = 0x86dd;
 const CUSTOMER_TAG: u16 = 0x8100;
 const SERVICE_TAG: u16 = 0x88a8;
 
 /// A frame's bytes: a slice, an XDP buffer or a socket buffer.
 pub trait Packet {
     fn bytes<const N: usize>(&self, offset: usize) -> Option<[u8; N]>;
+
+    /// Whether the kernel has taken a VLAN tag out of the bytes.
+    #[inline(always)]
+    fn has_hidden_tag(&self) -> bool {
+        false
+    }
 
     #[inline(always)]
     fn u16_at(&self, offset: usize) -> Option<u16> {

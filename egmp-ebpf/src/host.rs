@@ -10,7 +10,7 @@ use aya_ebpf::{
     bindings::{BPF_F_NO_PREALLOC, TC_ACT_UNSPEC},
     btf_maps::{Array, HashMap, PerCpuArray},
     helpers::generated::bpf_redirect,
-    macros::{btf_map, classifier},
+    macros::btf_map,
     programs::TcContext,
 };
 use egmp_common::{Mac, decision::is_link_local, packet::Header};
@@ -28,8 +28,10 @@ static VERDICTS: HashMap<Mac, u32, 1, { BPF_F_NO_PREALLOC as usize }> = HashMap:
 #[btf_map]
 static HELD_FRAMES: PerCpuArray<u64, 1> = PerCpuArray::new();
 
-#[classifier]
-pub fn egmp_prune(context: TcContext) -> i32 {
+classifier!(egmp_prune, filter);
+
+#[inline(always)]
+fn filter(context: TcContext) -> i32 {
     if is_unwanted(&TcFrame(&context)) != Some(true) {
         return TC_ACT_UNSPEC;
     }

@@ -19,7 +19,11 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
 
 #[inline(always)]
 fn read<const N: usize>(start: usize, end: usize, offset: usize) -> Option<[u8; N]> {
-    if start + offset + N > end {
+    // The verifier follows only a check in just this form, so the compiler may not rearrange it.
+    let mut past = start + offset;
+    // SAFETY: the instruction only adds a constant to a register.
+    unsafe { asm!("{0} += {1}", inout(reg) past, const N, options(nomem, nostack, pure)) };
+    if past > end {
         return None;
     }
     // The compiler would read unaligned bytes one by one. Its option to do otherwise also applies
@@ -31,9 +35,10 @@ fn read<const N: usize>(start: usize, end: usize, offset: usize) -> Option<[u8; 
             // frame, and the verifier allows unaligned loads from a frame.
             unsafe {
                 asm!(
-                    concat!("{0} = *(", $type, " *)({1} + 0)"),
+                    concat!("{0} = *(", $type, " *)({1} - {2})"),
                     out(reg) value,
-                    in(reg) start + offset,
+                    in(reg) past,
+                    const N,
                     options(readonly, nostack),
                 );
             }
@@ -70,10 +75,30 @@ impl Packet for TcFrame<'_> {
     #[inline(always)]
     fn bytes<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
         // Only the Ethernet header is sure to lie in a socket buffer's linear part.
+        let linear = read(self.0.data(), self.0.data_end(), offset);
         if offset + N <= egmp_common::packet::Header::LEN {
-            read(self.0.data(), self.0.data_end(), offset)
+            linear
         } else {
-            self.0.load(offset).ok()
+            linear.or_else(|| self.0.load(offset).ok())
         }
     }
+
+    #[inline(always)]
+    fn has_hidden_tag(&self) -> bool {
+        // SAFETY: the pointer is this program's context.
+        unsafe { (*self.0.skb.skb).vlan_present != 0 }
+    }
+}
+
+/// Declares a tc program. aya's own macro would put `__sk_buff` into the BTF, and LLVM writes the
+/// types that it points to in an order that varies from build to build.
+#[macro_export]
+macro_rules! classifier {
+    ($name:ident, $body:path) => {
+        #[unsafe(no_mangle)]
+        #[unsafe(link_section = "classifier")]
+        extern "C" fn $name(skb: *mut u8) -> i32 {
+            $body(aya_ebpf::programs::TcContext::new(skb.cast()))
+        }
+    };
 }

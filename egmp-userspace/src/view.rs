@@ -1,13 +1,20 @@
 //! What `egmp show` reports. The JSON form of these types is a stable interface.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::{IpAddr, Ipv4Addr},
+};
 
 use egmp_common::Mac;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    forwarding::{Class, Filter, Origin, PortMode},
-    protocol::egmp::{Counters, InterSwitch, Item, Key, Status},
+    forwarding::{AnyAddress, Class, Family, Filter, Origin, PortMode},
+    protocol::{
+        Discovery,
+        egmp::{Counters, InterSwitch, Item, Key, Status},
+        rgmp, snooping,
+    },
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,11 +65,11 @@ pub struct MacView {
 /// A group's address, or a whole class of addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Target {
+pub enum Target<A = Mac> {
     AllMulticast,
     AllUnicast,
     #[serde(untagged)]
-    Address(Mac),
+    Address(A),
 }
 
 impl Target {
@@ -75,7 +82,7 @@ impl Target {
     }
 }
 
-impl std::fmt::Display for Target {
+impl<A: std::fmt::Display> std::fmt::Display for Target<A> {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::AllMulticast => out.write_str("all-multicast"),
@@ -104,23 +111,37 @@ pub enum FilterMode {
 
 /// Which frames a membership is for.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Selection {
-    pub group: Target,
+pub struct Selection<A: Ord = Mac> {
+    pub group: Target<A>,
     pub filter: FilterMode,
-    pub sources: BTreeSet<Mac>,
+    pub sources: BTreeSet<A>,
     /// The groups that a join-all leaves out.
     pub except: BTreeSet<Mac>,
 }
 
+impl<A: Ord> Selection<A> {
+    pub fn named<B: Copy + Into<A>>(group: B, sources: &Filter<B>) -> Self {
+        Self {
+            group: Target::Address(group.into()),
+            filter: if sources.exclude { FilterMode::Exclude } else { FilterMode::Include },
+            sources: sources.listed.iter().map(|&source| source.into()).collect(),
+            except: BTreeSet::new(),
+        }
+    }
+
+    pub fn all(class: Class, except: BTreeSet<Mac>) -> Self {
+        let group =
+            if class == Class::Multicast { Target::AllMulticast } else { Target::AllUnicast };
+        Self { group, filter: FilterMode::Exclude, sources: BTreeSet::new(), except }
+    }
+}
+
 impl From<Item> for Selection {
     fn from(item: Item) -> Self {
-        let group = item.key().into();
-        let (sources, except) = match item {
-            Item::Group { sources, .. } => (sources, BTreeSet::new()),
-            Item::All { except, .. } => (Filter::ALL, except),
-        };
-        let filter = if sources.exclude { FilterMode::Exclude } else { FilterMode::Include };
-        Self { group, filter, sources: sources.listed, except }
+        match item {
+            Item::Group { group, sources, .. } => Self::named(group, &sources),
+            Item::All { class, except } => Self::all(class, except),
+        }
     }
 }
 
@@ -139,18 +160,43 @@ impl From<Selection> for Item {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct GroupView {
     #[serde(flatten)]
-    pub selection: Selection,
+    pub selection: Selection<AnyAddress>,
     pub port: String,
     pub protocol: Origin,
     pub priority: u16,
     /// Whether a leave is under way, for some sources or for all.
     pub leaving: bool,
+    /// For IGMP and MLD, the oldest version that a host on the port uses.
+    pub version: Option<u8>,
+    /// `None` for what has no timer of its own.
+    pub expires_seconds: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RouterView {
+    pub port: String,
+    pub family: Family,
+    pub found_by: Discovery,
+    pub address: Option<IpAddr>,
+    pub expires_seconds: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct QuerierView {
+    pub family: Family,
+    /// Whether this switch is the querier.
+    pub querying: bool,
+    /// The querier that it has yielded to.
+    pub other: Option<IpAddr>,
+    /// Whether groups go only to members and routers. If not, they flood.
+    pub filtering: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct StatsView {
     pub ports: Vec<PortStats>,
     pub tables: TableStats,
+    pub queriers: Vec<QuerierView>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -168,6 +214,8 @@ pub struct PortStats {
     pub drops: BTreeMap<String, u64>,
     pub passed_to_tc: BTreeMap<String, u64>,
     pub egmp: Counters,
+    pub snooping: snooping::Counters,
+    pub rgmp: rgmp::Counters,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -199,4 +247,23 @@ pub struct AgentMembership {
     pub status: Status,
     /// Whether the user added it. The others follow from the interface.
     pub added: bool,
+}
+
+/// The RGMP agent's state.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RgmpAgentView {
+    pub interface: String,
+    pub up: bool,
+    pub source: Ipv4Addr,
+    pub groups: Vec<RgmpGroup>,
+    pub sent: u64,
+    pub send_errors: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RgmpGroup {
+    pub group: Ipv4Addr,
+    /// Whether the user added it, and whether the kernel routes it.
+    pub added: bool,
+    pub routed: bool,
 }

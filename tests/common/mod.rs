@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test program uses its own part")]
 
 pub mod frames;
+pub mod ip_frames;
 
 use proptest::test_runner::{Config, RngSeed};
 

@@ -1,6 +1,9 @@
 //! The forwarding rules of docs/architecture.md, said as plainly as possible, port by port.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+};
 
 use egmp::forwarding::{Class, Filter, Origin};
 use egmp_common::{Mac, PortId};
@@ -13,6 +16,8 @@ pub struct Traits {
     pub locating: bool,
     /// Denied [`Model::restricted`].
     pub denied: bool,
+    /// Its IP members are learned.
+    pub snooped: bool,
 }
 
 pub struct Model {
@@ -21,12 +26,25 @@ pub struct Model {
     pub down: BTreeSet<PortId>,
     pub stations: BTreeMap<Mac, PortId>,
     pub members: BTreeMap<(Mac, PortId, Origin), Filter>,
+    pub ip_members: BTreeMap<(IpAddr, PortId), Filter<IpAddr>>,
+    /// For each family: the router ports, and whether snooping has settled.
+    pub routers: [(Vec<PortId>, bool); 2],
     pub join_alls: BTreeMap<(Class, PortId, Origin), BTreeSet<Mac>>,
 }
 
+/// The source and the group of an untagged IP packet.
+pub type Stream = Option<(IpAddr, IpAddr)>;
+
 impl Model {
     /// Learns from a data frame, and returns the ports that get it.
-    pub fn forward(&mut self, ingress: PortId, from: Mac, to: Mac, floods: bool) -> Vec<PortId> {
+    pub fn forward(
+        &mut self,
+        ingress: PortId,
+        from: Mac,
+        to: Mac,
+        stream: Stream,
+        floods: bool,
+    ) -> Vec<PortId> {
         if self.down.contains(&ingress) {
             return Vec::new();
         }
@@ -36,10 +54,10 @@ impl Model {
             .keys()
             .copied()
             .filter(|&port| port != ingress && !self.down.contains(&port));
-        others.filter(|&port| floods || self.wants(port, from, to)).collect()
+        others.filter(|&port| floods || self.wants(port, from, to, stream)).collect()
     }
 
-    fn wants(&self, port: PortId, from: Mac, to: Mac) -> bool {
+    fn wants(&self, port: PortId, from: Mac, to: Mac, stream: Stream) -> bool {
         let traits = self.ports[&port];
         let members =
             || self.members.iter().filter(|(key, filter)| key.0 == to && !filter.is_none());
@@ -50,9 +68,19 @@ impl Model {
             .iter()
             .any(|(key, except)| (key.0, key.1) == (Class::of(to), port) && !except.contains(&to));
         if to.is_multicast() {
-            let unasked =
-                traits.broadcast || joined_all || (traits.auto && members().next().is_none());
-            return admits || (unasked && !(traits.denied && to == self.restricted));
+            let is_orphan = members().next().is_none();
+            let mut unasked = traits.broadcast || joined_all;
+            let Some((source, group)) = stream else {
+                unasked |= traits.auto && is_orphan;
+                return admits || (unasked && !(traits.denied && to == self.restricted));
+            };
+            let (routers, settled) = &self.routers[usize::from(group.is_ipv6())];
+            let is_blind = if traits.snooped { !settled } else { traits.auto };
+            let is_discovery = group.to_string().starts_with("ff02::1:ff") && traits.auto;
+            unasked |= routers.contains(&port) || (is_blind && is_orphan) || is_discovery;
+            return admits
+                || unasked
+                || self.ip_members.get(&(group, port)).is_some_and(|filter| filter.admits(source));
         }
         let leads_there = match self.stations.get(&to).filter(|home| !self.down.contains(home)) {
             Some(&home) => home == port,

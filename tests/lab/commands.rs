@@ -32,8 +32,8 @@ fn each_table_shows_what_happened() {
     for (subject, expected) in [
         ("ports", "p1 forwarding xdp normal 1500"),
         ("macs", "02:00:00:00:00:02 p1 "),
-        ("groups", "03:00:00:00:00:01 p1 egmp 0 joined all but 02:00:00:00:00:09"),
-        ("groups", "all-multicast p1 egmp 0 joined all, but nothing to 03:00:00:00:00:02"),
+        ("groups", "03:00:00:00:00:01 p1 egmp 0 joined - all but 02:00:00:00:00:09"),
+        ("groups", "all-multicast p1 egmp 0 joined - all, but nothing to 03:00:00:00:00:02"),
         ("stats", "p0 14 840 0 0 9 0 5 p1 2 140 9 540 0 2 0"),
         ("stats", "p0 drops: no_member 5"),
     ] {

@@ -121,6 +121,7 @@ fn a_veth_that_cannot_take_xdp_frames_works_and_is_reported() {
         .inspect(|host| give_address(host))
         .map(|host| listen(host, GROUP))
         .collect();
+    lab.await_members(GROUP.into(), &["p0", "p1", "p2", "p3"]);
     for (gro, works) in [("off", false), ("on", true)] {
         ok(&lab.hosts[2].namespace, "ethtool", &format!("-K eth0 gro {gro}"));
         lab.switch.await_port(2, "xdp_transmit", works);
@@ -147,6 +148,7 @@ fn jumbo_frames_reach_the_ports_that_can_take_them(path: &str) {
     }
     let lab = Lab::around(&namespace, hosts, path, "");
     let sockets: Vec<_> = lab.hosts.iter().map(|host| listen(host, GROUP)).collect();
+    lab.await_members(GROUP.into(), &["p0", "p1", "p2", "p3"]);
     let send = |length| sockets[0].send_to(&pattern(length), (GROUP, 5000)).unwrap();
     for length in [2000, 3390, 3500, 4000, 8000] {
         send(length);

@@ -222,6 +222,8 @@ pub trait Scripted {
     /// Sends a call, and returns the first four words of its reply's body.
     fn ask(&self, procedure: u32, arguments: &[u8]) -> [u32; 4];
     fn hear(&self, is_awaited: impl Fn(&Heard) -> bool) -> Heard;
+    /// Shows `watch` every frame that arrives until the daemon has answered a ping.
+    fn ask_and_watch(&self, watch: impl Fn(&[u8]));
 
     #[track_caller]
     fn join(&self, tag: u32, addresses: &[Mac]) {
@@ -252,6 +254,15 @@ impl Scripted for Host {
         let reply = self.hear(|heard| heard.reply().is_some() && heard.xid() == xid);
         assert_eq!(reply.to, self.address);
         reply.reply().unwrap()[..4].try_into().unwrap()
+    }
+
+    fn ask_and_watch(&self, watch: impl Fn(&[u8])) {
+        let xid = self.tell(PING, &[]);
+        let is_reply = |frame: &[u8]| {
+            watch(frame);
+            Heard::read(frame).filter(|heard| heard.xid() == xid)
+        };
+        self.receive(is_reply).unwrap();
     }
 
     fn hear(&self, is_awaited: impl Fn(&Heard) -> bool) -> Heard {

@@ -18,9 +18,12 @@ macro_rules! on_both_paths {
 mod agent;
 mod bad_input;
 mod commands;
+mod differential;
 mod field_cases;
 mod harness;
 mod membership;
+mod rgmp;
 mod rpcgen;
 mod several_switches;
+mod snooping;
 mod switching;

@@ -37,7 +37,7 @@ fn joins_filters_and_leaves(path: &str) {
         (vec![2, 3], vec![2, 4], vec![4], vec![])
     );
     let row = json!({"group": "03:00:00:00:00:01", "port": "p3", "protocol": "egmp", "filter": "include",
-        "sources": ["02:00:00:00:00:01"], "except": [], "priority": 0, "leaving": false});
+        "sources": ["02:00:00:00:00:01"], "except": [], "priority": 0, "leaving": false, "version": null, "expires_seconds": null});
     assert_eq!(lab.switch.show("groups")[1], row);
 
     lab.hosts[2].leave(UNFILTERED, &[G]);
@@ -77,11 +77,12 @@ fn the_port_modes_and_join_all(path: &str) {
         .map(|(port, mode)| format!("[port.p{port}]\nmode = '{mode}'\nfast-leave = true\n"))
         .collect();
     let lab = Lab::new(path, 5, &(config + PATIENT));
+    lab.await_filtering();
     let low = Mac::new([1, 0, 0x5e, 0, 0, 251]);
     assert_eq!(lab.reach_of(0, &udp(low, station(1), [224, 0, 0, 251])), [1, 2, 3, 4]);
     assert_eq!(
         (lab.reach_of(0, &udp(low, station(1), [239, 0, 0, 251])), lab.reach(0, G)),
-        (vec![1, 4], vec![1, 4])
+        (vec![4], vec![1, 4])
     );
 
     lab.hosts[2].join(ALL_MULTICAST, &[group(2)]);

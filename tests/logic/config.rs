@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use egmp::{
-    config::Config,
+    config::{Config, Static},
     forwarding::{Filter, PortMode},
 };
 
@@ -46,7 +46,7 @@ fn the_documented_example_is_valid_however_it_is_saved() {
 fn ports_keep_their_order_and_their_statics() {
     let config = Config::parse("[port.b]\n[[port.b.static]]\ngroup = '03:00:00:00:00:01'\nexclude = ['02-00-00-00-00-02']\n[port.a]").unwrap();
     assert_eq!([&config.ports[0].name, &config.ports[1].name], ["b", "a"]);
-    assert_eq!(config.ports[0].statics, [(group(1), Filter::except([station(2)]))]);
+    assert_eq!(config.ports[0].statics, [Static::Mac(group(1), Filter::except([station(2)]))]);
 }
 
 #[test]
@@ -83,7 +83,13 @@ fn each_mistake_is_one_message_with_its_line() {
         ("[egmp]\nendstation-address = '03:45:47:4d:50:01'", 2, "must differ"),
         ("[egmp]\nendstation-address = '02:00:00:00:00:01'", 2, "multicast"),
         ("[limits]\ngroups = -1", 2, "from 1"),
-        ("[[port.a.static]]\ngroup = '239.1.1.1'", 2, "MAC address"),
+        ("[[port.a.static]]\ngroup = '239.1.1'", 2, "MAC address"),
+        ("[[port.a.static]]\ngroup = '224.0.0.5'", 2, "reserved"),
+        ("[[port.a.static]]\ngroup = '239.1.1.1'\ninclude = ['2001:db8::1']", 2, "another kind"),
+        ("[snooping]\nquery-interval = '5s'\nquery-response-interval = '5s'", 3, "shorter"),
+        ("[snooping]\nquerier-address = '224.0.0.1'", 2, "unicast"),
+        ("[snooping]\nmld-version = 3", 2, "from 1 to 2"),
+        ("[rgmp]\njoin-interval = '0s'", 2, "from 10ms"),
         ("[[port.a.static]]\ngroup = '02:00:00:00:00:01'", 2, "not a multicast"),
         ("[[port.a.static]]\ngroup = 'ff:ff:ff:ff:ff:ff'", 2, "reserved"),
         ("[[port.a.static]]\ngroup = '03:00:00:00:00:01'\ninclude = []", 2, "admits no source"),

@@ -210,7 +210,7 @@ fn unicast_addresses_are_announced_defended_and_left() {
     switch.network.with_agent(host, |agent| agent.leave_everything());
     switch.network.hosts[host].agent = None;
     switch.wait(50);
-    assert!(switch.network.switch(0).groups().is_empty());
+    assert!(switch.network.switch(0).groups(switch.network.now).is_empty());
 }
 
 #[test]

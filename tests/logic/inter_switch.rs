@@ -133,7 +133,11 @@ fn a_switch_takes_no_membership_from_a_repeat_of_its_own_join() {
     network.add_normal_switch(&[1, 3], "");
     network.run(ms(5000));
     let mark = network.log.len();
-    network.with_switch(2, |switch, _| switch.add_static(1, G, &Filter::ALL)).unwrap();
+    network
+        .with_switch(2, |switch, _| {
+            switch.add_static(1, &egmp::config::Static::Mac(G, Filter::ALL))
+        })
+        .unwrap();
     network.run(ms(100));
     assert!(
         network
@@ -332,7 +336,9 @@ fn allowed_groups_do_not_wait_behind_denied_ones_on_a_trunk() {
     network.run(ms(100));
     network
         .with_switch(1, |switch, _| {
-            (0..1000).try_for_each(|number| switch.add_static(1, group(number), &Filter::ALL))
+            (0..1000).try_for_each(|number| {
+                switch.add_static(1, &egmp::config::Static::Mac(group(number), Filter::ALL))
+            })
         })
         .unwrap();
     network.run(ms(1));

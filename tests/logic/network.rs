@@ -322,7 +322,7 @@ impl Network {
             header.destination.is_multicast() && switch.table().policy().pruning.contains(port);
         let egress = ports.iter().map(|port| (segments[usize::from(port)], port)).collect();
         match verdict {
-            Verdict::Control => switch.control_frame(now, port, frame),
+            Verdict::Control | Verdict::Copy => switch.control_frame(now, port, frame),
             Verdict::Locate if reports => switch.unknown_frame(now, port, frame),
             Verdict::Drop(DropReason::NoMember | DropReason::SourceFiltered)
                 if reports && prunes =>
@@ -373,6 +373,14 @@ impl Network {
     /// As [`Self::stream`], but nothing is pruned on its account.
     pub fn probe(&mut self, segment: usize, to: Mac, from: Mac) -> Vec<usize> {
         self.trace(segment, &data(to, from), false)
+    }
+
+    pub fn stream_frame(&mut self, segment: usize, frame: &[u8]) -> Vec<usize> {
+        self.trace(segment, frame, true)
+    }
+
+    pub fn probe_frame(&mut self, segment: usize, frame: &[u8]) -> Vec<usize> {
+        self.trace(segment, frame, false)
     }
 
     /// Keeps a stream going, one frame in each 10 ms, and returns where the last one went.

@@ -48,7 +48,8 @@ fn a_denied_port_gets_the_group_in_no_way() {
         assert!(
             switch
                 .network
-                .with_switch(0, |switch, _| switch.add_static(2, SECRET, &Filter::ALL))
+                .with_switch(0, |switch, _| switch
+                    .add_static(2, &egmp::config::Static::Mac(SECRET, Filter::ALL)))
                 .is_err()
         );
         for _ in 0..60 {
@@ -70,7 +71,7 @@ fn a_rule_tells_stations_and_ports_apart() {
         switch.join_as(1, station(7), &descriptor(UNFILTERED, &[group(5), SECRET])),
         FORBIDDEN
     );
-    assert!(switch.network.switch(0).groups().is_empty());
+    assert!(switch.network.switch(0).groups(switch.network.now).is_empty());
     switch.join(1, UNFILTERED, &[SECRET]);
     switch.join(3, UNFILTERED, &[SECRET]);
     assert_eq!(switch.reach(SECRET), [1, 3]);

@@ -403,8 +403,9 @@ fn priorities_are_kept_and_a_link_loss_clears_only_what_was_learned() {
         switch.join_as(1, A, &words(&[UNFILTERED, 0, 8, 0x0300_0000, 0x0001_0007])),
         SUCCESS
     );
-    let priorities =
-        |switch: &OneSwitch| switch.network.switch(0).groups().iter().map(|row| row.priority).max();
+    let priorities = |switch: &OneSwitch| {
+        switch.network.switch(0).groups(switch.network.now).iter().map(|row| row.priority).max()
+    };
     assert_eq!(priorities(&switch), Some(7));
 
     switch.leave(1, UNFILTERED, &[H]);

@@ -6,7 +6,7 @@ use egmp::forwarding::{Filter, Limits, Maps, MemoryMaps, Origin, Prefix, Rules, 
 use egmp_common::{
     Mac, PortId, PortSet,
     decision::Ingress,
-    maps::{GroupEntry, Policy, SourceEntry},
+    maps::{GroupEntry, GroupKey, Policy, SourceEntry, SourceKey},
     packet::Header,
 };
 use proptest::prelude::*;
@@ -51,13 +51,13 @@ impl Maps for Watched {
         self.maps.set_policy(policy);
     }
 
-    fn set_group(&mut self, group: Mac, entry: Option<&GroupEntry>) {
-        self.maps.set_group(group, entry);
+    fn set_group(&mut self, key: GroupKey, entry: Option<&GroupEntry>) {
+        self.maps.set_group(key, entry);
         self.look();
     }
 
-    fn set_source(&mut self, group: Mac, source: Mac, entry: Option<&SourceEntry>) {
-        self.maps.set_source(group, source, entry);
+    fn set_source(&mut self, key: SourceKey, entry: Option<&SourceEntry>) {
+        self.maps.set_source(key, entry);
         self.look();
     }
 

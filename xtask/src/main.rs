@@ -18,6 +18,8 @@ const TEST_TOOLS: &[(&str, &[&str])] = &[
     ("rpcgen --version", &["rpcsvc-proto"]),
     ("pkg-config --exists libtirpc", &["pkg-config", "libtirpc-dev"]),
     ("cpp --version", &["gcc"]),
+    ("tshark --version", &["tshark"]),
+    ("nft --version", &["nftables"]),
 ];
 
 #[derive(Parser)]

@@ -115,7 +115,9 @@ pub fn count_sent(port: PortId, length: u64) {
 /// body once and not once for each of 256 rounds.
 #[inline(always)]
 pub fn for_each<F: FnMut(PortId)>(ports: PortSet, visit: F) {
-    extern "C" fn round<F: FnMut(PortId)>(_index: u64, state: &mut (PortSet, F)) -> u64 {
+    extern "C" fn round<F: FnMut(PortId)>(_index: u64, state: *mut u8) -> u64 {
+        // SAFETY: the helper passes on the pointer to `state` below, which nothing else uses meanwhile.
+        let state = unsafe { &mut *state.cast::<(PortSet, F)>() };
         if let Some(port) = state.0.pop() {
             (state.1)(port);
         }

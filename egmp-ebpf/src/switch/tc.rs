@@ -3,7 +3,6 @@
 use aya_ebpf::{
     bindings::{TC_ACT_OK, TC_ACT_SHOT},
     helpers::generated::{bpf_clone_redirect, bpf_redirect},
-    macros::classifier,
     programs::TcContext,
 };
 use aya_log_ebpf::debug;
@@ -18,8 +17,10 @@ use crate::{
     runtime::TcFrame,
 };
 
-#[classifier]
-pub fn egmp_tc(context: TcContext) -> i32 {
+crate::classifier!(egmp_tc, forward);
+
+#[inline(always)]
+fn forward(context: TcContext) -> i32 {
     // SAFETY: the pointer is this program's context.
     let ifindex = unsafe { (*context.skb.skb).ifindex };
     let Some(mut arrival) = Arrival::on(ifindex) else {
@@ -39,13 +40,20 @@ pub fn egmp_tc(context: TcContext) -> i32 {
     let to = header.destination.octets();
     match verdict {
         Verdict::Forward => {}
-        Verdict::Locate => report::unknown(&context, &arrival, header.destination),
-        Verdict::Control => {
+        Verdict::Locate => {
+            report::unknown(&context, &arrival, header.destination);
+            if (ports - PortSet::only(arrival.port)).is_empty() {
+                count_drop(arrival.port, DropReason::Locating);
+            }
+        }
+        Verdict::Control | Verdict::Copy => {
             count(arrival.port, |counters| counters.control_frames += 1);
             if !report::frame(&context, EventHeader::CONTROL, arrival.port) {
                 count_drop(arrival.port, DropReason::ControlQueueFull);
             }
-            return TC_ACT_SHOT;
+            if verdict == Verdict::Control {
+                return TC_ACT_SHOT;
+            }
         }
         Verdict::LinkLocal => {
             count(arrival.port, |counters| counters.control_frames += 1);
@@ -58,14 +66,13 @@ pub fn egmp_tc(context: TcContext) -> i32 {
         }
     }
     debug!(&context, "tc: port {} to {:mac}: forward", arrival.port, to);
-    replicate(&context, arrival.port, ports - PortSet::only(arrival.port))
+    replicate(&context, ports - PortSet::only(arrival.port))
 }
 
 /// Sends a clone to all ports but one, which gets the frame itself.
 #[inline(always)]
-fn replicate(context: &TcContext, ingress: PortId, mut ports: PortSet) -> i32 {
+fn replicate(context: &TcContext, mut ports: PortSet) -> i32 {
     let Some(last) = ports.pop() else {
-        count_drop(ingress, DropReason::Locating);
         return TC_ACT_SHOT;
     };
     let skb = context.skb.skb;

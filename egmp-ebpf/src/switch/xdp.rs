@@ -48,7 +48,7 @@ fn forward(context: &XdpContext) -> Option<u32> {
             debug!(context, "xdp: port {} to {:mac}: drop {}", arrival.port, to, reason as u8);
             return Some(XDP_DROP);
         }
-        Verdict::Locate | Verdict::Control | Verdict::LinkLocal => return None,
+        Verdict::Locate | Verdict::Copy | Verdict::Control | Verdict::LinkLocal => return None,
     }
 
     let reach = XDP_REACH.get(0)?;

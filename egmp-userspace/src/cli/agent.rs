@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result};
 
 use super::{
-    Socket, egmp_settings,
+    Socket, config_or_default,
     membership::{Sources, item, target},
     print,
     show::{describe, nonzero},
@@ -81,7 +81,7 @@ fn socket_of(interface: &str, socket: Socket) -> Result<PathBuf> {
 pub fn host(arguments: HostArguments, socket: Socket) -> Result<()> {
     let HostArguments { interface, join, router, prune, config } = arguments;
     let socket = socket_of(&interface, socket)?;
-    let settings = egmp_settings(config.as_deref())?;
+    let settings = config_or_default(config.as_deref())?.egmp;
     let options = EndstationOptions { router, prune };
     daemon::agent::run(AgentConfig { interface, settings, options, memberships: join }, &socket)
 }

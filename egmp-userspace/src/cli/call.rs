@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use egmp_common::Mac;
 
 use super::{
-    egmp_settings,
+    config_or_default,
     membership::{Sources, target},
     print,
 };
@@ -130,7 +130,7 @@ impl Caller {
 
 impl Interface {
     fn caller(&self) -> Result<Caller> {
-        Caller::open(&self.name, &egmp_settings(self.config.as_deref())?)
+        Caller::open(&self.name, &config_or_default(self.config.as_deref())?.egmp)
     }
 }
 

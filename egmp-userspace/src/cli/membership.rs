@@ -24,7 +24,7 @@ pub struct Sources {
 }
 
 impl Sources {
-    pub fn filter(&self) -> Filter {
+    fn filter(&self) -> Filter {
         if self.include.is_empty() {
             Filter::except(self.exclude.clone())
         } else {

@@ -4,6 +4,7 @@ mod agent;
 mod call;
 mod demo;
 mod membership;
+mod rgmp;
 mod show;
 mod table;
 
@@ -15,17 +16,17 @@ use std::{
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
-use egmp_common::Mac;
+
 use log::LevelFilter;
 
-use self::membership::Sources;
 use crate::{
     config::{Config, Datapath},
     daemon::{
         self,
         control::{Request, ask, default_path},
     },
-    protocol::egmp::{Item, Settings, Status},
+    forwarding::AnyAddress,
+    protocol::egmp::Status,
     wire::egmp::Procedure,
 };
 
@@ -76,6 +77,9 @@ enum Command {
     /// Show or change a running agent's memberships
     #[command(subcommand)]
     Agent(agent::AgentCommand),
+    /// Run or talk to the RGMP agent of a multicast router
+    #[command(subcommand)]
+    Rgmp(rgmp::RgmpCommand),
     /// Ask whether an EGMP switch is on a link
     Ping(call::Interface),
     /// Send one join. It lasts until the switch's next leave-all
@@ -89,13 +93,17 @@ enum StaticCommand {
     /// Send a group to a port, in place of any static membership that it has of that group
     Add {
         port: String,
-        /// A multicast MAC address
-        group: Mac,
-        #[command(flatten)]
-        sources: Sources,
+        /// A multicast MAC or IP address
+        group: AnyAddress,
+        /// Only frames from these addresses, which are of the group's kind
+        #[arg(long, value_name = "ADDRESS,...", value_delimiter = ',', conflicts_with = "exclude")]
+        include: Vec<AnyAddress>,
+        /// Only frames from other addresses
+        #[arg(long, value_name = "ADDRESS,...", value_delimiter = ',')]
+        exclude: Vec<AnyAddress>,
     },
     /// Remove a static membership
-    Remove { port: String, group: Mac },
+    Remove { port: String, group: AnyAddress },
 }
 
 /// The control socket that the user named, if any.
@@ -131,8 +139,7 @@ fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
     match command {
         Command::Demo => demo::run()?,
         Command::Run { config, datapath, ports } => {
-            let mut config =
-                config.map_or_else(|| Ok(Config::default()), |file| Config::load(&file))?;
+            let mut config = config_or_default(config.as_deref())?;
             config.datapath = datapath.unwrap_or(config.datapath);
             ports.iter().try_for_each(|name| config.add_port(name).map(drop))?;
             config.warnings().iter().for_each(|warning| log::warn!("{warning}"));
@@ -145,15 +152,21 @@ fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
             print(&format!("{}: valid", file.display()))?;
         }
         Command::Show { subject, json } => show::run(subject, json, &socket.of(None)?)?,
-        Command::Static(StaticCommand::Add { port, group, sources }) => {
-            let selection = Item::group(group, sources.filter()).into();
-            ask::<()>(&socket.of(None)?, &Request::AddStatic { port, selection })?;
+        Command::Static(StaticCommand::Add { port, group, include, exclude }) => {
+            let request = Request::AddStatic {
+                port,
+                group,
+                exclude: include.is_empty(),
+                sources: [include, exclude].concat(),
+            };
+            ask::<()>(&socket.of(None)?, &request)?;
         }
         Command::Static(StaticCommand::Remove { port, group }) => {
             ask::<()>(&socket.of(None)?, &Request::RemoveStatic { port, group })?;
         }
         Command::Host(arguments) => agent::host(arguments, socket)?,
         Command::Agent(command) => return agent::control(command, socket).map(exit_code),
+        Command::Rgmp(command) => rgmp::execute(command, socket)?,
         Command::Ping(interface) => return call::ping(&interface).map(exit_code),
         Command::Join(arguments) => {
             return call::membership(Procedure::Join, arguments).map(exit_code);
@@ -174,9 +187,8 @@ fn exit_code(status: Status) -> ExitCode {
     })
 }
 
-/// The `[egmp]` section of a file, for the commands that act as an endstation.
-fn egmp_settings(file: Option<&std::path::Path>) -> Result<Settings> {
-    file.map_or_else(|| Ok(Settings::default()), |file| Ok(Config::load(file)?.egmp))
+fn config_or_default(file: Option<&std::path::Path>) -> Result<Config> {
+    file.map_or_else(|| Ok(Config::default()), Config::load)
 }
 
 #[derive(Debug, thiserror::Error)]

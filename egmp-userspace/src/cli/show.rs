@@ -1,9 +1,9 @@
 //! `egmp show`.
 
-use std::{collections::BTreeSet, path::Path};
+use std::{collections::BTreeSet, fmt::Display, path::Path};
 
 use anyhow::Result;
-use egmp_common::Mac;
+
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     daemon::control::{Request, ask},
-    view::{FilterMode, GroupView, MacView, PortView, Selection, StatsView},
+    view::{FilterMode, GroupView, MacView, PortView, RouterView, Selection, StatsView},
 };
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -23,6 +23,8 @@ pub enum Subject {
     Macs,
     /// The memberships
     Groups,
+    /// The multicast routers, and how each was found
+    Routers,
     /// Frames by port, and drops by reason
     Stats,
 }
@@ -39,6 +41,7 @@ pub fn run(subject: Subject, json: bool, socket: &Path) -> Result<()> {
         Subject::Ports => show(ask(socket, &Request::Ports)?, json, ports),
         Subject::Macs => show(ask(socket, &Request::Macs)?, json, macs),
         Subject::Groups => show(ask(socket, &Request::Groups)?, json, groups),
+        Subject::Routers => show(ask(socket, &Request::Routers)?, json, routers),
         Subject::Stats => show(ask(socket, &Request::Stats)?, json, stats),
     }
 }
@@ -79,26 +82,47 @@ fn macs(macs: Vec<MacView>) -> String {
     )
 }
 
+fn expiry(seconds: Option<u64>) -> String {
+    word(&seconds.map(|seconds| format!("{seconds}s")))
+}
+
 pub fn groups(groups: Vec<GroupView>) -> String {
     let rows = groups.into_iter().map(|row| {
         let state = if row.leaving { "leaving" } else { "joined" };
+        let protocol = word(&row.protocol)
+            + &row.version.map(|version| format!("v{version}")).unwrap_or_default();
         [
             row.selection.group.to_string(),
             row.port,
-            word(&row.protocol),
+            protocol,
             row.priority.to_string(),
             state.into(),
+            expiry(row.expires_seconds),
             describe(&row.selection),
         ]
     });
-    render(["GROUP", "PORT", "PROTOCOL", "PRIORITY", "STATE", "SOURCES"], rows)
+    render(["GROUP", "PORT", "PROTOCOL", "PRIORITY", "STATE", "EXPIRES", "SOURCES"], rows)
+}
+
+fn routers(routers: Vec<RouterView>) -> String {
+    let rows = routers.into_iter().map(|row| {
+        [
+            row.port,
+            word(&row.family),
+            word(&row.address),
+            word(&row.found_by),
+            expiry(row.expires_seconds),
+        ]
+    });
+    render(["PORT", "FAMILY", "ADDRESS", "FOUND BY", "EXPIRES"], rows)
+}
+
+fn list(addresses: &BTreeSet<impl Display>) -> String {
+    addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
 }
 
 /// A membership's sources, or a join-all's exclusions, in words.
-pub fn describe(selection: &Selection) -> String {
-    let list = |addresses: &BTreeSet<Mac>| {
-        addresses.iter().map(Mac::to_string).collect::<Vec<_>>().join(", ")
-    };
+pub fn describe<A: Display + Ord>(selection: &Selection<A>) -> String {
     match selection.filter {
         _ if !selection.except.is_empty() => {
             format!("all, but nothing to {}", list(&selection.except))
@@ -146,11 +170,25 @@ fn stats(stats: StatsView) -> String {
             ("passed to tc", nonzero(&port.passed_to_tc)),
             ("faults", nonzero(&faults)),
             ("egmp", nonzero(&port.egmp)),
+            ("snooping", nonzero(&port.snooping)),
+            ("rgmp", nonzero(&port.rgmp)),
         ] {
             if !counters.is_empty() {
                 text += &format!("\n{} {title}: {counters}", port.name);
             }
         }
+    }
+    for querier in &stats.queriers {
+        let who = querier
+            .other
+            .map_or(if querier.querying { "this switch" } else { "none" }.into(), |other| {
+                other.to_string()
+            });
+        text += &format!(
+            "\n{} querier: {who}; groups {}",
+            word(&querier.family),
+            if querier.filtering { "are filtered" } else { "flood" }
+        );
     }
     let tables = nonzero(&stats.tables);
     text + "\ntables: " + if tables.is_empty() { "empty" } else { &tables }

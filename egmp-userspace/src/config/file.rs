@@ -1,32 +1,28 @@
 //! The TOML form of the configuration, and the checks that point at a line.
 
-use std::{collections::BTreeMap, fmt::Display, ops::RangeInclusive, time::Duration};
+use std::collections::BTreeMap;
 
 use egmp_common::{Mac, PortId, decision::is_link_local};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{Config, Datapath};
+use super::{
+    Config, Datapath, PortConfig, Static,
+    ip_sections::{RgmpFile, SnoopingFile},
+    values::{Problem, Result, duration, number, problem},
+};
 use crate::{
-    forwarding::{Action, Filter, Limits, MemoryMaps, Origin, PortMode, Prefix, Rule},
-    protocol::egmp::{InterSwitch, PortSettings, Settings},
+    forwarding::{Action, AnyAddress, Filter, Limits, MemoryMaps, PortMode, Prefix, Rule},
+    protocol::{
+        egmp::{InterSwitch, PortSettings, Settings},
+        rgmp,
+        snooping::{self, RouterPort},
+    },
     switch::Switch,
 };
 
 /// Each join is checked against the rules one by one.
 const MAX_RULE_GROUPS: usize = 1024;
-
-pub struct Problem {
-    /// Where in the text it lies.
-    pub offset: usize,
-    pub message: String,
-}
-
-type Result<T> = std::result::Result<T, Problem>;
-
-fn problem<T>(at: &Spanned<T>, message: impl Display) -> Problem {
-    Problem { offset: at.span().start, message: message.to_string() }
-}
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -35,28 +31,64 @@ struct File {
     ageing_time: Option<Spanned<String>>,
     port: BTreeMap<Spanned<String>, Port>,
     egmp: Egmp,
+    snooping: SnoopingFile,
+    rgmp: RgmpFile,
     limits: LimitsFile,
     rule: Vec<Spanned<RuleFile>>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-struct Port {
+pub(super) struct Port {
     mode: PortMode,
     fast_leave: bool,
     allow_sniffing: bool,
     locate_unicast: bool,
     inter_switch: InterSwitch,
+    snooping: Option<bool>,
+    router: RouterPort,
+    rgmp_upstream: bool,
     #[serde(rename = "static")]
-    statics: Vec<Static>,
+    statics: Vec<StaticFile>,
+}
+
+impl Port {
+    /// The port with its defaults filled in, and as yet no static memberships.
+    pub(super) fn settle(&self, name: &str) -> PortConfig {
+        let &Self {
+            mode, fast_leave, allow_sniffing, locate_unicast, inter_switch, router, ..
+        } = self;
+        let learns = self.snooping.unwrap_or(mode == PortMode::Auto) && mode != PortMode::Broadcast;
+        PortConfig {
+            name: name.to_owned(),
+            settings: PortSettings {
+                mode,
+                fast_leave,
+                allow_sniffing,
+                locate_unicast,
+                inter_switch,
+            },
+            snooping: snooping::PortSettings {
+                learns,
+                queried: learns || matches!(mode, PortMode::Auto | PortMode::Broadcast),
+                fast_leave,
+                router,
+            },
+            rgmp: rgmp::PortSettings {
+                deaf: router == RouterPort::Never,
+                upstream: self.rgmp_upstream,
+            },
+            statics: Vec::new(),
+        }
+    }
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Static {
-    group: Spanned<Mac>,
-    include: Option<Vec<Mac>>,
-    exclude: Option<Vec<Mac>>,
+struct StaticFile {
+    group: Spanned<AnyAddress>,
+    include: Option<Vec<AnyAddress>>,
+    exclude: Option<Vec<AnyAddress>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -101,6 +133,8 @@ pub fn parse(text: &str) -> Result<Config> {
     let mut config = Config {
         datapath: file.datapath,
         egmp: egmp(&file.egmp)?,
+        snooping: file.snooping.settle()?,
+        rgmp: file.rgmp.settle()?,
         limits: limits(&file.limits)?,
         ..Config::default()
     };
@@ -114,9 +148,10 @@ pub fn parse(text: &str) -> Result<Config> {
         if port.locate_unicast && !config.egmp.enabled {
             return Err(problem(name, "locate-unicast needs EGMP, which is not enabled"));
         }
-        let &&Port { mode, fast_leave, allow_sniffing, locate_unicast, inter_switch, .. } = port;
-        config.ports[usize::from(id)].settings =
-            PortSettings { mode, fast_leave, allow_sniffing, locate_unicast, inter_switch };
+        if port.rgmp_upstream && !config.rgmp.enabled {
+            return Err(problem(name, "rgmp-upstream needs RGMP, which is not enabled"));
+        }
+        config.ports[usize::from(id)] = port.settle(name.get_ref());
     }
     let mut rule_groups = 0;
     for entry in &file.rule {
@@ -135,22 +170,26 @@ pub fn parse(text: &str) -> Result<Config> {
     let mut trial = Switch::new(config.clone(), MemoryMaps::default(), 0)
         .map_err(|error| Problem { offset: 0, message: error.to_string() })?;
     for (id, (_, port)) in (0..=PortId::MAX).zip(ports) {
+        let mut groups = std::collections::BTreeSet::new();
         for entry in &port.statics {
-            let (group, sources) = (*entry.group.get_ref(), sources(entry)?);
-            if trial.table().member(id, Origin::Static, group).is_some() {
+            let group = *entry.group.get_ref();
+            if !groups.insert(group) {
                 return Err(problem(
                     &entry.group,
                     format!("{group} is listed twice for this port"),
                 ));
             }
-            trial.add_static(id, group, &sources).map_err(|error| problem(&entry.group, error))?;
-            config.ports[usize::from(id)].statics.push((group, sources));
+            let membership = Static::new(group, &sources(entry)?)
+                .and_then(|membership| trial.add_static(id, &membership).map(|()| membership));
+            config.ports[usize::from(id)]
+                .statics
+                .push(membership.map_err(|error| problem(&entry.group, error))?);
         }
     }
     Ok(config)
 }
 
-fn sources(entry: &Static) -> Result<Filter> {
+fn sources(entry: &StaticFile) -> Result<Filter<AnyAddress>> {
     match (&entry.include, &entry.exclude) {
         (Some(_), Some(_)) => Err(problem(&entry.group, "give include or exclude, not both")),
         (Some(sources), None) => Ok(Filter::only(sources.iter().copied())),
@@ -264,42 +303,4 @@ fn control_address(value: &Option<Spanned<Mac>>) -> Result<Option<Mac>> {
         ));
     }
     Ok(Some(address))
-}
-
-fn number<T: TryFrom<i64>>(
-    key: &str,
-    value: &Option<Spanned<i64>>,
-    range: RangeInclusive<i64>,
-) -> Result<Option<T>> {
-    let Some(at) = value else { return Ok(None) };
-    let number = range.contains(at.get_ref()).then(|| T::try_from(*at.get_ref()).ok()).flatten();
-    number.map(Some).ok_or_else(|| {
-        problem(at, format!("{key} must be from {} to {}", range.start(), range.end()))
-    })
-}
-
-fn duration(
-    key: &str,
-    value: &Option<Spanned<String>>,
-    range: RangeInclusive<&str>,
-) -> Result<Option<Duration>> {
-    let Some(at) = value else { return Ok(None) };
-    let [value, least, most] = [at.get_ref().trim(), range.start(), range.end()]
-        .map(|text| humantime::parse_duration(text).ok());
-    if value.is_none() {
-        return Err(problem(
-            at,
-            format!(
-                "{key} must be a time with its unit, such as \"12ms\" or \"180s\", not {:?}",
-                at.get_ref()
-            ),
-        ));
-    }
-    if !(least..=most).contains(&value) {
-        return Err(problem(
-            at,
-            format!("{key} must be from {} to {}", range.start(), range.end()),
-        ));
-    }
-    Ok(value)
 }

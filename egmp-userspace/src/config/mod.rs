@@ -1,17 +1,24 @@
 //! The switch's configuration, checked and with its defaults filled in.
 
 mod file;
+mod ip_sections;
+mod statics;
 mod text;
+mod values;
 
 use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use egmp_common::{MAX_PORTS, Mac, PortId};
+use egmp_common::{MAX_PORTS, PortId};
 use serde::Deserialize;
 
+pub use self::statics::{Static, check_sources};
 use crate::{
-    forwarding::{Filter, Limits, Prefix, Rules},
-    protocol::egmp::{PortSettings, Settings},
+    forwarding::{Limits, Rules},
+    protocol::{
+        egmp::{PortSettings, Settings},
+        rgmp, snooping,
+    },
 };
 
 /// Where frames are first seen.
@@ -27,11 +34,13 @@ pub enum Datapath {
     Tc,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PortConfig {
     pub name: String,
     pub settings: PortSettings,
-    pub statics: Vec<(Mac, Filter)>,
+    pub snooping: snooping::PortSettings,
+    pub rgmp: rgmp::PortSettings,
+    pub statics: Vec<Static>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,6 +51,8 @@ pub struct Config {
     /// A port's place here is its number.
     pub ports: Vec<PortConfig>,
     pub egmp: Settings,
+    pub snooping: snooping::Settings,
+    pub rgmp: rgmp::Settings,
     pub limits: Limits,
     pub rules: Rules,
 }
@@ -53,6 +64,8 @@ impl Default for Config {
             ageing_time: Duration::from_secs(300),
             ports: Vec::new(),
             egmp: Settings::default(),
+            snooping: snooping::Settings::default(),
+            rgmp: rgmp::Settings::default(),
             limits: Limits::default(),
             rules: Rules::default(),
         }
@@ -92,24 +105,8 @@ impl Config {
         check_interface_name(name)?;
         let id = PortId::try_from(self.ports.len())
             .map_err(|_| anyhow!("a switch has at most {MAX_PORTS} ports"))?;
-        self.ports.push(PortConfig { name: name.to_owned(), ..PortConfig::default() });
+        self.ports.push(file::Port::default().settle(name));
         Ok(id)
-    }
-
-    /// Fails if `port` may not have this static membership.
-    pub fn check_static(&self, port: PortId, group: Mac, sources: &Filter) -> Result<()> {
-        ensure!(group.is_multicast(), "{group} is not a multicast address");
-        ensure!(
-            !self.egmp.is_reserved(group),
-            "{group} is reserved: no membership changes where it goes"
-        );
-        check_sources(sources)?;
-        ensure!(
-            self.rules.is_open(port, Prefix::single(group)),
-            "a [[rule]] denies {group} on {}",
-            self.ports[usize::from(port)].name
-        );
-        Ok(())
     }
 
     /// Settings that work, but that the draft advises against.
@@ -128,17 +125,4 @@ pub fn check_interface_name(name: &str) -> Result<()> {
         "{name:?} is not an interface name: it needs 1 to 15 bytes, and no space, slash or colon"
     );
     Ok(())
-}
-
-pub fn check_sources(sources: &Filter) -> Result<()> {
-    ensure!(!sources.is_none(), "an empty include list admits no source");
-    ensure!(
-        sources.listed.len() <= Limits::LIST,
-        "a source list holds at most {} addresses",
-        Limits::LIST
-    );
-    match sources.listed.iter().find(|source| !source.is_station()) {
-        Some(source) => Err(anyhow!("{source} cannot be a source: it is not a station's address")),
-        None => Ok(()),
-    }
 }

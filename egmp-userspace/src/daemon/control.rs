@@ -3,6 +3,7 @@
 use std::{
     fs,
     io::{self, Read, Write},
+    net::Ipv4Addr,
     os::unix::{fs::FileTypeExt, net::UnixStream},
     path::{Path, PathBuf},
     sync::Arc,
@@ -10,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use egmp_common::Mac;
+
 use nix::sys::stat::{Mode, fchmod};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -23,6 +24,7 @@ use tokio::{
 
 use crate::{
     datapath::lock::{RUN_DIRECTORY, make_run_directory, namespace_id},
+    forwarding::AnyAddress,
     view::{Selection, Target},
 };
 
@@ -38,12 +40,16 @@ pub enum Request {
     Ports,
     Macs,
     Groups,
+    Routers,
     Stats,
-    AddStatic { port: String, selection: Selection },
-    RemoveStatic { port: String, group: Mac },
+    AddStatic { port: String, group: AnyAddress, exclude: bool, sources: Vec<AnyAddress> },
+    RemoveStatic { port: String, group: AnyAddress },
     Agent,
     AgentJoin(Selection),
     AgentLeave(Target),
+    Rgmp,
+    RgmpJoin(Ipv4Addr),
+    RgmpLeave(Ipv4Addr),
 }
 
 /// What finishes an answer. It runs off the daemon's thread, so a long table stalls no protocol.

@@ -1,8 +1,9 @@
-//! The long-running programs: the switch and the endstation agent.
+//! The long-running programs: the switch and the agents.
 
 pub mod agent;
 pub mod control;
 mod requests;
+pub mod rgmp;
 mod scheduling;
 pub mod switch;
 mod wait;

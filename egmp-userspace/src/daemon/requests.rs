@@ -1,5 +1,7 @@
 //! The switch's answers on its control socket.
 
+use std::time::Instant;
+
 use anyhow::{Context, Result, bail};
 use egmp_common::{
     PortId,
@@ -8,11 +10,12 @@ use egmp_common::{
 
 use super::control::{Answer, Request};
 use crate::{
+    config::Static,
     datapath::{
         KernelMaps,
         ports::{PREPARE_VETH, Ports},
     },
-    protocol::egmp::Item,
+    forwarding::Filter,
     switch::Switch,
     view::{MacView, PortState, PortStats, PortView, StatsView, TableStats},
 };
@@ -31,7 +34,7 @@ pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) 
         }
         Request::Macs => macs(switch, ports),
         Request::Groups => {
-            let mut groups = switch.groups();
+            let mut groups = switch.groups(Instant::now());
             Ok(Answer::later(move || {
                 groups.sort_by(|a, b| {
                     (a.selection.group, &a.port, a.protocol).cmp(&(
@@ -43,9 +46,11 @@ pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) 
                 groups
             }))
         }
+        Request::Routers => Ok(Answer::of(switch.routers(Instant::now()))),
         Request::Stats => {
             let (maps, (groups, sources)) = (switch.table().maps(), switch.table().size());
             Ok(Answer::of(StatsView {
+                queriers: switch.snooper().queriers(),
                 ports: ids.map(|id| port_stats(id, switch, ports)).collect::<Result<_>>()?,
                 tables: TableStats {
                     groups,
@@ -55,18 +60,15 @@ pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) 
                 },
             }))
         }
-        Request::AddStatic { port, selection } => {
-            let Item::Group { group, sources, .. } = selection.into() else {
-                bail!(
-                    "a static membership names one group: for all of them, use mode = \"broadcast\""
-                );
-            };
-            switch.add_static(port_named(&port)?, group, &sources).map(Answer::of)
+        Request::AddStatic { port, group, exclude, sources } => {
+            let membership =
+                Static::new(group, &Filter { exclude, listed: sources.into_iter().collect() })?;
+            switch.add_static(port_named(&port)?, &membership).map(Answer::of)
         }
         Request::RemoveStatic { port, group } => {
             switch.remove_static(port_named(&port)?, group).map(Answer::of)
         }
-        Request::Agent | Request::AgentJoin(_) | Request::AgentLeave(_) => {
+        _ => {
             bail!("this socket belongs to a switch, not to an agent")
         }
     }
@@ -93,8 +95,22 @@ fn port_view(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<P
         mtu: port.link.as_ref().map(|link| link.mtu),
         xdp_transmit: port.xdp_transmit,
         egmp: switch.egmp().port_view(id),
-        warning: port.warning().or(checksums),
+        warning: port.warning().or(rgmp_conflict(switch, id)).or(checksums),
     })
+}
+
+/// The alert of RFC 3488 §3.2, while it applies.
+pub fn rgmp_conflict(switch: &Switch<KernelMaps>, id: PortId) -> Option<String> {
+    let routers: Vec<_> = switch.rgmp().conflict(id)?.iter().map(ToString::to_string).collect();
+    let effect = if switch.config().rgmp.flood_on_conflict {
+        "it gets all IPv4 multicast"
+    } else {
+        "one's leave can cut off the other"
+    };
+    Some(format!(
+        "several RGMP routers share this port ({}), so {effect}: give each its own port",
+        routers.join(", ")
+    ))
 }
 
 fn macs(switch: &Switch<KernelMaps>, ports: &Ports) -> Result<Answer> {
@@ -135,5 +151,7 @@ fn port_stats(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<
             .zip(counters.handoffs)
             .collect(),
         egmp: switch.egmp().counters(id),
+        snooping: switch.snooper().counters(id),
+        rgmp: switch.rgmp().counters(id),
     })
 }

@@ -24,6 +24,7 @@ use crate::{
         privileges,
         stations::Stations,
     },
+    protocol::TokenBucket,
     switch::Switch,
 };
 
@@ -31,7 +32,7 @@ use crate::{
 const BATCH: usize = 64;
 /// How long waiting events may hold up the timers. One of them might be a join that came in time.
 const MAX_BACKLOG: Duration = Duration::from_millis(250);
-/// How often failed map writes are tried again.
+/// How often failed map writes are tried again, and alerts are raised.
 const MEND_INTERVAL: Duration = Duration::from_secs(1);
 
 struct Daemon {
@@ -42,6 +43,9 @@ struct Daemon {
     ageing: mpsc::Sender<PortId>,
     /// The warning last logged for each port.
     warnings: Vec<Option<String>>,
+    /// For each port, the RGMP conflicts and the overflows that have been logged.
+    alerted: Vec<[u64; 2]>,
+    alert_budget: TokenBucket,
 }
 
 /// Runs a switch until a signal stops it. However this returns, nothing stays attached.
@@ -89,6 +93,7 @@ async fn serve(config: Config, socket: &Path) -> Result<()> {
         }
         if now >= mended + MEND_INTERVAL {
             daemon.switch.maps_mut().mend()?;
+            daemon.raise_alerts(now);
             mended = now;
         }
 
@@ -118,6 +123,9 @@ async fn serve(config: Config, socket: &Path) -> Result<()> {
         }
     }
     log::info!("stopping");
+    for (port, frame) in daemon.switch.farewell(Instant::now()) {
+        daemon.ports.send(port, &frame);
+    }
     Ok(())
 }
 
@@ -137,7 +145,15 @@ impl Daemon {
             ports.take_up(id, &mut programs, switch.maps_mut())?;
         }
         switch.maps_mut().wait_for_devmaps();
-        let mut daemon = Self { warnings: vec![None; ids.len()], ports, programs, switch, ageing };
+        let mut daemon = Self {
+            warnings: vec![None; ids.len()],
+            alerted: vec![[0; 2]; ids.len()],
+            alert_budget: TokenBucket::new(10, Duration::from_secs(10)),
+            ports,
+            programs,
+            switch,
+            ageing,
+        };
         daemon.refresh(&ids)?;
         let everyone = daemon.switch.table().policy().forwarding;
         daemon.switch.maps_mut().cache_port_set(everyone);
@@ -174,6 +190,32 @@ impl Daemon {
             }
         }
         Ok(())
+    }
+
+    /// Logs, sparingly, what may cost a port a stream that it wants.
+    fn raise_alerts(&mut self, now: Instant) {
+        for (id, port) in self.ports.iter() {
+            let (rgmp, [conflicts, overflows]) =
+                (self.switch.rgmp().counters(id), &mut self.alerted[usize::from(id)]);
+            let refused = self.switch.egmp().counters(id).table_full
+                + self.switch.snooper().counters(id).groups_full
+                + rgmp.table_full;
+            if let Some(alert) = requests::rgmp_conflict(&self.switch, id)
+                && *conflicts < rgmp.conflicts
+                && self.alert_budget.take(now)
+            {
+                log::warn!("{}: {alert}", port.name);
+                *conflicts = rgmp.conflicts;
+            }
+            if *overflows < refused && self.alert_budget.take(now) {
+                log::warn!(
+                    "{}: {} requests found the table full: see [limits] in the configuration",
+                    port.name,
+                    refused - *overflows
+                );
+                *overflows = refused;
+            }
+        }
     }
 
     fn is_forwarding(&self, id: PortId) -> bool {

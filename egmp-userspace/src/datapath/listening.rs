@@ -1,6 +1,6 @@
 //! Which addresses an interface listens to.
 
-use std::{collections::BTreeSet, fs, io};
+use std::{collections::BTreeSet, fs, io, net::Ipv4Addr};
 
 use egmp_common::Mac;
 use netlink_packet_core::NLM_F_DUMP;
@@ -48,28 +48,74 @@ pub fn unicast_list(links: &mut Links, ifindex: u32) -> io::Result<BTreeSet<Mac>
     Ok(addresses)
 }
 
-/// A socket that samples the multicast on an interface that is neither IP nor broadcast. Its
-/// queue is short and is read now and then, so a fast stream costs little.
-pub fn sample_other_multicast(ifindex: u32) -> io::Result<PacketSocket> {
-    const LOAD_WORD: u16 = 0x20;
-    const LOAD_HALF: u16 = 0x28;
-    const AND: u16 = 0x54;
-    const IF_EQUAL: u16 = 0x15;
-    const IF_ANY_SET: u16 = 0x45;
-    const RETURN: u16 = 0x06;
+pub fn ipv4_address(interface: &str) -> Option<Ipv4Addr> {
+    let mut own =
+        nix::ifaddrs::getifaddrs().ok()?.filter(|entry| entry.interface_name == interface);
+    own.find_map(|entry| Some(entry.address?.as_sockaddr_in()?.ip()))
+}
+
+/// One step of a classic BPF filter. A jump says how many steps to skip if it holds, and if not.
+enum Step {
+    Word(u32),
+    Half(u32),
+    And(u32),
+    IfEqual(u32, u8, u8),
+    IfAnySet(u32, u8, u8),
+    Keep(u32),
+}
+
+/// A socket for the frames that pass a filter. Its queue is short and is read now and then, so a
+/// fast stream costs little.
+fn sampler(ifindex: u32, steps: &[Step]) -> io::Result<PacketSocket> {
+    let instruction = |step: &Step| match *step {
+        Step::Word(at) => SockFilter::new(0x20, 0, 0, at),
+        Step::Half(at) => SockFilter::new(0x28, 0, 0, at),
+        Step::And(mask) => SockFilter::new(0x54, 0, 0, mask),
+        Step::IfEqual(value, yes, no) => SockFilter::new(0x15, yes, no, value),
+        Step::IfAnySet(mask, yes, no) => SockFilter::new(0x45, yes, no, mask),
+        Step::Keep(length) => SockFilter::new(0x06, 0, 0, length),
+    };
     let socket = PacketSocket::open()?;
-    // Each jump's two numbers say how many steps to skip if it holds, and if it does not.
-    socket.filter(&[
-        SockFilter::new(LOAD_HALF, 0, 0, 0),
-        SockFilter::new(IF_ANY_SET, 0, 6, 0x0100),
-        SockFilter::new(IF_EQUAL, 5, 0, 0x3333),
-        SockFilter::new(LOAD_WORD, 0, 0, 0),
-        SockFilter::new(IF_EQUAL, 3, 0, 0xffff_ffff),
-        SockFilter::new(AND, 0, 0, 0xffff_ff80),
-        SockFilter::new(IF_EQUAL, 1, 0, 0x0100_5e00),
-        SockFilter::new(RETURN, 0, 0, 14),
-        SockFilter::new(RETURN, 0, 0, 0),
-    ])?;
+    socket.filter(&steps.iter().map(instruction).collect::<Vec<_>>())?;
     socket.bind(ifindex, PacketSocket::EVERY_TYPE, 32 << 10)?;
     Ok(socket)
+}
+
+/// Samples the multicast that is neither IP nor broadcast.
+pub fn sample_other_multicast(ifindex: u32) -> io::Result<PacketSocket> {
+    use Step::*;
+    sampler(
+        ifindex,
+        &[
+            Half(0),
+            IfAnySet(0x0100, 0, 6),
+            IfEqual(0x3333, 5, 0),
+            Word(0),
+            IfEqual(0xffff_ffff, 3, 0),
+            And(0xffff_ff80),
+            IfEqual(0x0100_5e00, 1, 0),
+            Keep(14),
+            Keep(0),
+        ],
+    )
+}
+
+/// Samples IPv4 multicast other than IGMP, up to the end of its destination address.
+pub fn sample_ipv4_multicast(ifindex: u32) -> io::Result<PacketSocket> {
+    use Step::*;
+    sampler(
+        ifindex,
+        &[
+            Half(12),
+            IfEqual(0x0800, 0, 7),
+            Half(22),
+            And(0xff),
+            IfEqual(2, 4, 0),
+            Word(30),
+            And(0xf000_0000),
+            IfEqual(0xe000_0000, 0, 1),
+            Keep(34),
+            Keep(0),
+        ],
+    )
 }

@@ -189,12 +189,12 @@ impl Maps for KernelMaps {
         self.note(result);
     }
 
-    fn set_group(&mut self, group: Mac, entry: Option<&GroupEntry>) {
-        self.groups.set(GroupKey::mac(group), entry.copied());
+    fn set_group(&mut self, key: GroupKey, entry: Option<&GroupEntry>) {
+        self.groups.set(key, entry.copied());
     }
 
-    fn set_source(&mut self, group: Mac, source: Mac, entry: Option<&SourceEntry>) {
-        self.sources.set(SourceKey::mac(group, source), entry.copied());
+    fn set_source(&mut self, key: SourceKey, entry: Option<&SourceEntry>) {
+        self.sources.set(key, entry.copied());
     }
 
     fn set_restriction(&mut self, groups: Prefix, ports: PortSet) {

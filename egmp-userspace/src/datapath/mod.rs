@@ -8,6 +8,7 @@ pub mod link;
 pub mod listening;
 pub mod lock;
 mod maps;
+pub mod multicast_routes;
 pub mod netlink;
 pub mod packet;
 mod port_sets;

@@ -63,6 +63,14 @@ impl<A: Copy + Ord> Filter<A> {
         self.combine(other, |a, b| a && !b)
     }
 
+    /// The same filter, with each source converted.
+    pub fn try_map<B: Ord, E>(&self, convert: impl Fn(A) -> Result<B, E>) -> Result<Filter<B>, E> {
+        Ok(Filter {
+            exclude: self.exclude,
+            listed: self.listed.iter().copied().map(convert).collect::<Result<_, _>>()?,
+        })
+    }
+
     fn combine(&self, other: &Self, keep: impl Fn(bool, bool) -> bool) -> Self {
         let exclude = keep(self.exclude, other.exclude);
         let differs = |&source: &A| keep(self.admits(source), other.admits(source)) != exclude;

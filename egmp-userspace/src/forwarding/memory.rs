@@ -49,12 +49,12 @@ impl Maps for MemoryMaps {
         self.policy = *policy;
     }
 
-    fn set_group(&mut self, group: Mac, entry: Option<&GroupEntry>) {
-        assign(&mut self.groups, GroupKey::mac(group), entry.copied());
+    fn set_group(&mut self, key: GroupKey, entry: Option<&GroupEntry>) {
+        assign(&mut self.groups, key, entry.copied());
     }
 
-    fn set_source(&mut self, group: Mac, source: Mac, entry: Option<&SourceEntry>) {
-        assign(&mut self.sources, SourceKey::mac(group, source), entry.copied());
+    fn set_source(&mut self, key: SourceKey, entry: Option<&SourceEntry>) {
+        assign(&mut self.sources, key, entry.copied());
     }
 
     fn set_restriction(&mut self, groups: Prefix, ports: PortSet) {

@@ -1,21 +1,25 @@
 //! Merges what the protocols want into changes to the maps.
 
+mod address;
 mod filter;
+mod groups;
 mod memory;
 mod rules;
 mod table;
 
 use egmp_common::{
     Mac, PortId, PortSet,
-    maps::{GroupEntry, Policy, SourceEntry},
+    maps::{GroupEntry, GroupKey, Policy, SourceEntry, SourceKey},
 };
 use serde::{Deserialize, Serialize};
 
 pub use self::{
+    address::{Address, AnyAddress, Family},
     filter::Filter,
+    groups::Member,
     memory::MemoryMaps,
     rules::{Action, Prefix, Rule, Rules},
-    table::{Changes, Member, Table},
+    table::{Changes, Table},
 };
 
 /// Which multicast a port gets without asking for it by name.
@@ -40,6 +44,9 @@ pub enum Origin {
     Static,
     Egmp,
     EgmpSwitch,
+    Igmp,
+    Mld,
+    Rgmp,
 }
 
 /// The two halves of the address space, each of which can be joined whole.
@@ -87,8 +94,8 @@ impl Default for Limits {
 /// Where the table's changes go: the kernel, or memory in a simulation. `None` deletes.
 pub trait Maps {
     fn set_policy(&mut self, policy: &Policy);
-    fn set_group(&mut self, group: Mac, entry: Option<&GroupEntry>);
-    fn set_source(&mut self, group: Mac, source: Mac, entry: Option<&SourceEntry>);
+    fn set_group(&mut self, key: GroupKey, entry: Option<&GroupEntry>);
+    fn set_source(&mut self, key: SourceKey, entry: Option<&SourceEntry>);
     fn set_restriction(&mut self, groups: Prefix, ports: PortSet);
     fn station(&self, address: Mac) -> Option<PortId>;
     fn set_station(&mut self, address: Mac, port: Option<PortId>);

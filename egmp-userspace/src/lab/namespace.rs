@@ -42,6 +42,10 @@ impl Namespace {
             unshare(CloneFlags::CLONE_NEWNET).context("cannot create a network namespace")?;
             // A kernel without IPv6 has no such setting, and is just as quiet.
             let _ = fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
+            // Bridge netfilter slows a Linux bridge, and trims the padding off what it forwards.
+            for table in ["iptables", "ip6tables", "arptables"] {
+                let _ = fs::write(format!("/proc/sys/net/bridge/bridge-nf-call-{table}"), "0");
+            }
             Ok(Self(Arc::new(File::open("/proc/thread-self/ns/net")?.into())))
         })
     }

@@ -3,5 +3,40 @@
 
 pub mod egmp;
 mod rate;
+pub mod rgmp;
+pub mod snooping;
+mod timers;
 
-pub use rate::TokenBucket;
+use std::{net::IpAddr, time::Instant};
+
+use egmp_common::PortId;
+use serde::{Deserialize, Serialize};
+
+pub use self::rate::TokenBucket;
+
+/// Frames to send, each with its port.
+pub type Outbox = Vec<(PortId, Vec<u8>)>;
+
+/// How a multicast router was found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Discovery {
+    Config,
+    Query,
+    Pim,
+    Mrd,
+    Rgmp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Router {
+    pub port: PortId,
+    pub family: crate::forwarding::Family,
+    pub found_by: Discovery,
+    pub address: Option<IpAddr>,
+    pub expires: Option<Instant>,
+}
+
+pub fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
+    deadlines.into_iter().flatten().min()
+}

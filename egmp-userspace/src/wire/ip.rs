@@ -1,11 +1,14 @@
-//! What the switch needs of IP: group addresses and checksums.
+//! What the switch needs of IP: headers, group addresses and checksums.
 
 use std::net::IpAddr;
 
 use egmp_common::{
     Mac,
-    packet::{Header, fold},
+    packet::{Header, IPV4, IPV6, Packet as _, fold},
 };
+
+use super::ethernet;
+use crate::forwarding::Family;
 
 /// The MAC address that an IP group maps to (RFC 1112 §6.4, RFC 2464 §7).
 pub fn group_mac(group: IpAddr) -> Mac {
@@ -41,4 +44,140 @@ pub fn finish_checksum(frame: &mut [u8]) {
     // A finished checksum that merely looked unfinished comes out the same again.
     let sum = if sum == 0 { 0xffff } else { sum };
     frame[place.field..place.field + 2].copy_from_slice(&sum.to_be_bytes());
+}
+
+pub const IGMP: u8 = 2;
+pub const ICMPV6: u8 = 58;
+pub const PIM: u8 = 103;
+
+/// Why a packet of one of the IP control protocols was not used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Truncated,
+    BadChecksum,
+    /// It has a field that its kind of message may not have.
+    Invalid,
+}
+
+/// An IP packet that is not a fragment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Packet<'a> {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub protocol: u8,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    /// Reads what follows an Ethernet header. A Router Alert option is not required.
+    pub fn decode(ether_type: u16, bytes: &'a [u8]) -> Result<Self, Fault> {
+        let word = |at| bytes.u16_at(at).map(usize::from).ok_or(Fault::Truncated);
+        match (ether_type, word(0)? >> 12) {
+            (IPV4, 4) => {
+                let (header, length) = (usize::from(bytes[0] & 0xf) * 4, word(2)?);
+                if header < 20 || length < header {
+                    return Err(Fault::Invalid);
+                }
+                let payload = bytes.get(header..length).ok_or(Fault::Truncated)?;
+                if checksum(&[&bytes[..header]]) != 0 {
+                    return Err(Fault::BadChecksum);
+                }
+                if word(6)? & 0x3fff != 0 {
+                    return Err(Fault::Invalid);
+                }
+                let address = |at| address(Family::Ipv4, &bytes[at..]);
+                Ok(Self {
+                    source: address(12)?,
+                    destination: address(16)?,
+                    protocol: bytes[9],
+                    payload,
+                })
+            }
+            (IPV6, 6) => {
+                let (mut payload, mut protocol) =
+                    (bytes.get(40..40 + word(4)?).ok_or(Fault::Truncated)?, bytes[6]);
+                if protocol == HOP_BY_HOP {
+                    let &[next, length] = payload.first_chunk().ok_or(Fault::Truncated)?;
+                    (payload, protocol) =
+                        (payload.get(8 + usize::from(length) * 8..).ok_or(Fault::Truncated)?, next);
+                }
+                let address = |at| address(Family::Ipv6, &bytes[at..]);
+                Ok(Self { source: address(8)?, destination: address(24)?, protocol, payload })
+            }
+            _ => Err(Fault::Invalid),
+        }
+    }
+
+    pub fn family(&self) -> Family {
+        Family::of(self.destination)
+    }
+
+    /// The checksum of `bytes` as a payload of this packet. IPv6 adds its pseudo-header.
+    pub fn checksum_of(&self, bytes: &[u8]) -> u16 {
+        if self.destination.is_ipv4() {
+            return checksum(&[bytes]);
+        }
+        let length = (bytes.len() as u32).to_be_bytes();
+        checksum(&[
+            &octets(self.source),
+            &octets(self.destination),
+            &length,
+            &[0, self.protocol],
+            bytes,
+        ])
+    }
+
+    /// A frame for one link. The checksum in the payload's third and fourth bytes is filled in.
+    pub fn frame(&self, from: Mac, router_alert: bool) -> Vec<u8> {
+        let mut payload = self.payload.to_vec();
+        payload[2..4].copy_from_slice(&self.checksum_of(self.payload).to_be_bytes());
+        let addresses = [octets(self.source), octets(self.destination)].concat();
+        let (ether_type, header) = if self.destination.is_ipv4() {
+            let options: &[u8] = if router_alert { &[0x94, 4, 0, 0] } else { &[] };
+            let [high, low] = ((20 + options.len() + payload.len()) as u16).to_be_bytes();
+            let start = [
+                0x45 + options.len() as u8 / 4,
+                0xc0,
+                high,
+                low,
+                0,
+                0,
+                0x40,
+                0,
+                1,
+                self.protocol,
+                0,
+                0,
+            ];
+            let mut header = [&start, &addresses[..], options].concat();
+            let sum = checksum(&[&header]);
+            header[10..12].copy_from_slice(&sum.to_be_bytes());
+            (IPV4, header)
+        } else {
+            let options: &[u8] =
+                if router_alert { &[self.protocol, 0, 5, 2, 0, 0, 1, 0] } else { &[] };
+            let [high, low] = ((options.len() + payload.len()) as u16).to_be_bytes();
+            let next = if router_alert { HOP_BY_HOP } else { self.protocol };
+            (IPV6, [&[0x60, 0, 0, 0, high, low, next, 1], &addresses[..], options].concat())
+        };
+        ethernet::frame(group_mac(self.destination), from, ether_type, &[header, payload].concat())
+    }
+}
+
+const HOP_BY_HOP: u8 = 0;
+
+pub fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
+}
+
+/// Reads an address from the front of `bytes`.
+pub fn address(family: Family, bytes: &[u8]) -> Result<IpAddr, Fault> {
+    match family {
+        Family::Ipv4 => bytes.first_chunk::<4>().map(|&octets| octets.into()),
+        Family::Ipv6 => bytes.first_chunk::<16>().map(|&octets| octets.into()),
+    }
+    .ok_or(Fault::Truncated)
 }

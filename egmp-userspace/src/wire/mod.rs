@@ -3,4 +3,7 @@
 pub mod egmp;
 pub mod ethernet;
 pub mod ip;
+pub mod membership;
+pub mod pim;
+pub mod rgmp;
 pub mod rpc;

@@ -20,7 +20,7 @@ mod pruner;
 mod registrar;
 mod server;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use egmp_common::{Mac, decision::is_link_local};
 use serde::{Deserialize, Serialize};
@@ -33,6 +33,7 @@ pub use self::{
     pruner::Verdict,
     server::Server,
 };
+use super::earliest;
 use crate::wire::egmp::{ENDSTATION_ADDRESS, ETHER_TYPE, INTER_SWITCH_ADDRESS};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,8 +128,4 @@ pub struct Counters {
 /// The time that a switch waits beyond the delay it advertises, for queues and processing (§4.5).
 fn slack(delay: Duration) -> Duration {
     (delay / 10).max(Duration::from_millis(2))
-}
-
-fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
-    deadlines.into_iter().flatten().min()
 }

@@ -20,8 +20,7 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(client: Client, port: PortId, always_join_all: bool, table: &Table) -> Self {
         let mut proxy = Self { client, port, always_join_all };
-        let groups = table.members().map(|(group, _)| group).filter(|group| group.is_multicast());
-        proxy.follow(&Changes { groups: groups.collect(), policy: true }, table);
+        proxy.follow(&table.everything(), table);
         proxy
     }
 

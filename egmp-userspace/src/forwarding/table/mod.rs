@@ -1,49 +1,19 @@
 //! The membership table: who wants what, from which the map entries follow.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+mod demand;
+mod snooped;
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use egmp_common::{
     MAX_PORTS, Mac, PortId, PortSet,
     decision::unasked,
-    maps::{GroupEntry, Policy, SourceEntry},
+    maps::{GroupEntry, Policy},
+    traffic::Traffic,
 };
 
-use super::{Class, Filter, Limits, Maps, Origin, Prefix, Rules};
-
-#[derive(Clone, Debug)]
-pub struct Member {
-    pub port: PortId,
-    pub origin: Origin,
-    pub filter: Filter,
-}
-
-#[derive(Default)]
-struct Group {
-    members: Vec<Member>,
-    pruned: PortSet,
-}
-
-impl Group {
-    fn filter(&self, of: impl Fn(&Member) -> bool) -> Filter {
-        let members = self.members.iter().filter(|member| of(member));
-        members.fold(Filter::NONE, |all, member| all.union(&member.filter))
-    }
-
-    fn entry(&self) -> GroupEntry {
-        let mut entry = GroupEntry { pruned: self.pruned, ..GroupEntry::default() };
-        for member in &self.members {
-            entry.flags |= GroupEntry::REGISTERED;
-            entry.members.set(member.port, true);
-            if member.filter.exclude {
-                entry.any_source.set(member.port, true);
-            }
-            if !member.filter.listed.is_empty() {
-                entry.flags |= GroupEntry::HAS_SOURCES;
-            }
-        }
-        entry
-    }
-}
+use self::snooped::Snooped;
+use super::{Address, Class, Filter, Limits, Maps, Member, Origin, Prefix, Rules, groups::Store};
 
 #[derive(Clone, Copy, Default)]
 struct Usage {
@@ -54,6 +24,7 @@ struct Usage {
 /// What changed since the last look, for the protocols that speak for this switch to others.
 #[derive(Default)]
 pub struct Changes {
+    /// The MAC addresses whose members, or whose IP groups' members, changed.
     pub groups: BTreeSet<Mac>,
     /// Whether the ports that take groups without naming them may have changed.
     pub policy: bool,
@@ -66,12 +37,15 @@ pub struct Table<M: Maps + ?Sized = dyn Maps> {
     limits: Limits,
     rules: Rules,
     policy: Policy,
-    groups: HashMap<Mac, Group>,
-    sources: HashMap<(Mac, Mac), SourceEntry>,
+    store: Store,
+    /// For each MAC address and port, the number of IP memberships that map to it.
+    ip_members: BTreeMap<(Mac, PortId), u32>,
+    snooped: Snooped,
     /// Each join-all, with its exclusions.
     join_alls: BTreeMap<(PortId, Class, Origin), BTreeSet<Mac>>,
     usage: Vec<Usage>,
-    unicast_entries: usize,
+    /// For each of the policy's flags for a kind of entry, the number of such entries.
+    entries: BTreeMap<u32, usize>,
     changes: Changes,
     maps: M,
 }
@@ -82,16 +56,18 @@ impl<M: Maps> Table<M> {
             maps.set_restriction(groups, ports);
             policy.features |= Policy::RESTRICTIONS;
         }
+        policy.unsnooped = [policy.unregistered; 2];
         maps.set_policy(&policy);
         Self {
             limits,
             rules,
             policy,
-            groups: HashMap::new(),
-            sources: HashMap::new(),
+            store: Store::default(),
+            ip_members: BTreeMap::new(),
+            snooped: Snooped::default(),
             join_alls: BTreeMap::new(),
             usage: vec![Usage::default(); MAX_PORTS],
-            unicast_entries: 0,
+            entries: BTreeMap::new(),
             changes: Changes::default(),
             maps,
         }
@@ -109,6 +85,10 @@ impl<M: Maps + ?Sized> Table<M> {
 
     pub fn policy(&self) -> &Policy {
         &self.policy
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.limits
     }
 
     pub fn rules(&self) -> &Rules {
@@ -141,15 +121,15 @@ impl<M: Maps + ?Sized> Table<M> {
         }
     }
 
-    pub fn member(&self, port: PortId, origin: Origin, group: Mac) -> Option<&Filter> {
-        let mut members = self.groups.get(&group)?.members.iter();
+    pub fn member<A: Address>(&self, port: PortId, origin: Origin, group: A) -> Option<&Filter<A>> {
+        let mut members = A::part(&self.store).groups.get(&group)?.members.iter();
         members
             .find(|member| (member.port, member.origin) == (port, origin))
             .map(|member| &member.filter)
     }
 
-    pub fn members(&self) -> impl Iterator<Item = (Mac, &Member)> {
-        let groups = self.groups.iter();
+    pub fn members<A: Address>(&self) -> impl Iterator<Item = (A, &Member<A>)> {
+        let groups = A::part(&self.store).groups.iter();
         groups
             .flat_map(|(&address, group)| group.members.iter().map(move |member| (address, member)))
     }
@@ -160,20 +140,26 @@ impl<M: Maps + ?Sized> Table<M> {
 
     /// The numbers of destinations and of (destination, source) pairs held.
     pub fn size(&self) -> (usize, usize) {
-        (self.groups.len(), self.sources.len())
+        self.store.size()
     }
 
     /// Whether the limits allow these memberships in place of the present ones. An empty filter
     /// stands for an exclusion from a join-all, which also takes an entry.
-    pub fn fits(&self, port: PortId, origin: Origin, wanted: &[(Mac, &Filter)]) -> bool {
-        let mut all = Usage { groups: self.groups.len(), sources: self.sources.len() };
+    pub fn fits<A: Address>(
+        &self,
+        port: PortId,
+        origin: Origin,
+        wanted: &[(A, &Filter<A>)],
+    ) -> bool {
+        let (part, (groups, sources)) = (A::part(&self.store), self.size());
+        let mut all = Usage { groups, sources };
         let mut own = self.usage[usize::from(port)];
         for &(group, filter) in wanted {
-            all.groups += usize::from(!self.groups.contains_key(&group));
+            all.groups += usize::from(!part.groups.contains_key(&group));
             if filter.is_none() {
                 continue;
             }
-            let is_new = |source: &&Mac| !self.sources.contains_key(&(group, **source));
+            let is_new = |source: &&A| !part.sources.contains_key(&(group, **source));
             all.sources += filter.listed.iter().filter(is_new).count();
             own.sources += filter.listed.len();
             match self.member(port, origin, group) {
@@ -189,12 +175,27 @@ impl<M: Maps + ?Sized> Table<M> {
     }
 
     /// Sets what `origin` wants of `group` on `port`. Check a growing filter with [`Self::fits`].
-    pub fn set_member(&mut self, port: PortId, origin: Origin, address: Mac, filter: &Filter) {
-        if self.member(port, origin, address).unwrap_or(&Filter::NONE) == filter {
+    pub fn set_member<A: Address>(
+        &mut self,
+        port: PortId,
+        origin: Origin,
+        address: A,
+        filter: &Filter<A>,
+    ) {
+        let old = self.member(port, origin, address);
+        if old.map_or(filter.is_none(), |old| old == filter) {
             return;
         }
+        let was_member = old.is_some();
+        if address.ip().is_some() {
+            let count = self.ip_members.entry((address.mac(), port)).or_default();
+            *count = *count + u32::from(!filter.is_none()) - u32::from(was_member);
+            if *count == 0 {
+                self.ip_members.remove(&(address.mac(), port));
+            }
+        }
         let before = self.entry(address);
-        let group = self.groups.entry(address).or_default();
+        let group = A::part_mut(&mut self.store).groups.entry(address).or_default();
         let usage = &mut self.usage[usize::from(port)];
         let mut touched = filter.listed.clone();
         if let Some(index) =
@@ -258,13 +259,13 @@ impl<M: Maps + ?Sized> Table<M> {
             let prune = after.contains(&address);
             // Another origin's leave can uncover an exclusion that never had an entry.
             if prune
-                && !self.groups.contains_key(&address)
-                && self.groups.len() >= self.limits.groups as usize
+                && !self.store.by_mac.groups.contains_key(&address)
+                && self.size().0 >= self.limits.groups as usize
             {
                 continue;
             }
             let entry = self.entry(address);
-            self.groups.entry(address).or_default().pruned.set(port, prune);
+            self.store.by_mac.groups.entry(address).or_default().pruned.set(port, prune);
             self.write_group(address, entry);
         }
         if joined {
@@ -282,51 +283,62 @@ impl<M: Maps + ?Sized> Table<M> {
 
     /// What the kernel holds for a destination. A station's plain membership of its own address
     /// changes nothing, and gets no entry.
-    fn entry(&self, address: Mac) -> Option<GroupEntry> {
-        let entry = self.groups.get(&address)?.entry();
-        let matters = match Class::of(address) {
-            Class::Multicast => entry.members,
-            Class::Unicast if entry.flags & GroupEntry::HAS_SOURCES != 0 => entry.members,
-            Class::Unicast => entry.members & self.policy.sniffing,
-        };
+    fn entry<A: Address>(&self, address: A) -> Option<GroupEntry> {
+        let entry = A::part(&self.store).groups.get(&address)?.entry();
+        let filters = address.mac().is_multicast() || entry.flags & GroupEntry::HAS_SOURCES != 0;
+        let matters = if filters { entry.members } else { entry.members & self.policy.sniffing };
         (!(matters | entry.pruned).is_empty()).then_some(entry)
     }
 
-    fn write_group(&mut self, address: Mac, before: Option<GroupEntry>) {
+    /// Where most frames to a multicast group would go if this were its entry.
+    fn reach<A: Address>(&self, address: A, entry: Option<&GroupEntry>) -> PortSet {
+        let mac = address.mac();
+        let by_mac = if address.ip().is_some() { self.entry(mac) } else { entry.copied() };
+        let traffic = if mac.is_ip_multicast() { Traffic::Ip } else { Traffic::Other };
+        let members = [entry, by_mac.as_ref()].into_iter().flatten();
+        let unasked = unasked(&self.policy, by_mac.as_ref(), traffic, mac.octets()[0] == 0x33);
+        members.fold(unasked, |ports, entry| ports | entry.any_source) & self.policy.forwarding
+    }
+
+    fn write_group<A: Address>(&mut self, address: A, before: Option<GroupEntry>) {
         let after = self.entry(address);
-        if self
-            .groups
-            .get(&address)
-            .is_some_and(|group| group.members.is_empty() && group.pruned.is_empty())
-        {
-            self.groups.remove(&address);
-        }
-        if address.is_multicast() {
-            self.changes.groups.insert(address);
+        A::part_mut(&mut self.store).drop_if_unused(address);
+        let is_multicast = address.mac().is_multicast();
+        if is_multicast {
+            self.changes.groups.insert(address.mac());
         }
         if after == before {
             return;
         }
-        if address.is_multicast() {
-            let reach = |entry: Option<&GroupEntry>| {
-                let members = entry.map_or(PortSet::EMPTY, |entry| entry.any_source);
-                (unasked(&self.policy, entry) | members) & self.policy.forwarding
-            };
-            self.maps.prepare(reach(before.as_ref()), reach(after.as_ref()));
-            self.maps.set_group(address, after.as_ref());
-        } else {
-            self.maps.set_group(address, after.as_ref());
-            self.unicast_entries =
-                self.unicast_entries + usize::from(after.is_some()) - usize::from(before.is_some());
-            let feature = if self.unicast_entries > 0 { Policy::UNICAST_ENTRIES } else { 0 };
-            self.edit_policy(|policy| {
-                policy.features = policy.features & !Policy::UNICAST_ENTRIES | feature
-            });
+        if is_multicast {
+            let (old, new) =
+                (self.reach(address, before.as_ref()), self.reach(address, after.as_ref()));
+            self.maps.prepare(old, new);
+        }
+        self.maps.set_group(address.key(), after.as_ref());
+
+        let flag = match address.ip() {
+            Some(_) => Policy::IP_ENTRIES,
+            None if is_multicast => Policy::MULTICAST_ENTRIES,
+            None => Policy::UNICAST_ENTRIES,
+        };
+        let count = self.entries.entry(flag).or_default();
+        *count = *count + usize::from(after.is_some()) - usize::from(before.is_some());
+        let features = self.policy.features & !flag | if *count > 0 { flag } else { 0 };
+        if std::mem::replace(&mut self.policy.features, features) != features {
+            self.maps.set_policy(&self.policy);
         }
     }
 
-    fn write_source(&mut self, group: Mac, source: Mac, port: PortId, admitted: Option<bool>) {
-        let before = self.sources.get(&(group, source)).copied().unwrap_or_default();
+    fn write_source<A: Address>(
+        &mut self,
+        group: A,
+        source: A,
+        port: PortId,
+        admitted: Option<bool>,
+    ) {
+        let sources = &mut A::part_mut(&mut self.store).sources;
+        let before = sources.get(&(group, source)).copied().unwrap_or_default();
         let mut entry = before;
         entry.included.set(port, admitted == Some(true));
         entry.excluded.set(port, admitted == Some(false));
@@ -334,34 +346,12 @@ impl<M: Maps + ?Sized> Table<M> {
             return;
         }
         if (entry.included | entry.excluded).is_empty() {
-            self.sources.remove(&(group, source));
-            self.maps.set_source(group, source, None);
+            sources.remove(&(group, source));
+            self.maps.set_source(group.source_key(source), None);
         } else {
-            self.sources.insert((group, source), entry);
-            self.maps.set_source(group, source, Some(&entry));
+            sources.insert((group, source), entry);
+            self.maps.set_source(group.source_key(source), Some(&entry));
         }
-    }
-
-    /// The sources of `group` that the members on `port` want, if it has any.
-    pub fn wanted_on(&self, port: PortId, group: Mac) -> Option<Filter> {
-        let filter = self.groups.get(&group)?.filter(|member| member.port == port);
-        (!filter.is_none()).then_some(filter)
-    }
-
-    /// The sources of `group` that members on the other ports want.
-    pub fn wanted_beyond(&self, port: PortId, group: Mac) -> Filter {
-        self.groups
-            .get(&group)
-            .map_or(Filter::NONE, |group| group.filter(|member| member.port != port))
-    }
-
-    /// Whether another port takes `group` without having named it. With no group: whether one
-    /// takes any such group.
-    pub fn taken_beyond(&self, port: PortId, group: Option<Mac>) -> bool {
-        let entry = group.and_then(|group| self.entry(group));
-        let takers =
-            (unasked(&self.policy, entry.as_ref()) & self.policy.forwarding) - PortSet::only(port);
-        takers.iter().any(|taker| group.is_none_or(|group| self.is_open(taker, group)))
     }
 
     /// Whether the rules let `port` have `group`, whoever asks.

@@ -1,0 +1,55 @@
+//! Single values in the file, and mistakes that point at one.
+
+use std::{fmt::Display, ops::RangeInclusive, time::Duration};
+
+use toml::Spanned;
+
+pub struct Problem {
+    /// Where in the text it lies.
+    pub offset: usize,
+    pub message: String,
+}
+
+pub type Result<T> = std::result::Result<T, Problem>;
+
+pub fn problem<T>(at: &Spanned<T>, message: impl Display) -> Problem {
+    Problem { offset: at.span().start, message: message.to_string() }
+}
+
+pub fn number<T: TryFrom<i64>>(
+    key: &str,
+    value: &Option<Spanned<i64>>,
+    range: RangeInclusive<i64>,
+) -> Result<Option<T>> {
+    let Some(at) = value else { return Ok(None) };
+    let number = range.contains(at.get_ref()).then(|| T::try_from(*at.get_ref()).ok()).flatten();
+    number.map(Some).ok_or_else(|| {
+        problem(at, format!("{key} must be from {} to {}", range.start(), range.end()))
+    })
+}
+
+pub fn duration(
+    key: &str,
+    value: &Option<Spanned<String>>,
+    range: RangeInclusive<&str>,
+) -> Result<Option<Duration>> {
+    let Some(at) = value else { return Ok(None) };
+    let [value, least, most] = [at.get_ref().trim(), range.start(), range.end()]
+        .map(|text| humantime::parse_duration(text).ok());
+    if value.is_none() {
+        return Err(problem(
+            at,
+            format!(
+                "{key} must be a time with its unit, such as \"12ms\" or \"180s\", not {:?}",
+                at.get_ref()
+            ),
+        ));
+    }
+    if !(least..=most).contains(&value) {
+        return Err(problem(
+            at,
+            format!("{key} must be from {} to {}", range.start(), range.end()),
+        ));
+    }
+    Ok(value)
+}
