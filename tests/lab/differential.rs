@@ -7,9 +7,10 @@
 
 use std::collections::BTreeSet;
 
-use egmp::lab::{Host, wait_until};
+use egmp::lab::{Host, Namespace, wait_until};
 use egmp_common::Mac;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use serde_json::Value;
 
 use crate::{
     common::{frames::*, ip_frames::*},
@@ -48,6 +49,30 @@ fn matrix(hosts: &[Host], ip: Ip, first: u16) -> BTreeSet<(u16, u8, usize)> {
         }
     }
     received
+}
+
+/// When a port stops excluding a source that another port still lists, the bridge goes on dropping
+/// that source, though its own table says that the port wants it. Returns where that may happen.
+fn owed_by(bridge: &Namespace, ip: Ip, first: u16) -> BTreeSet<(u16, u8, usize)> {
+    let table: Value = serde_json::from_str(&ok(bridge, "bridge", "-d -j mdb show")).unwrap();
+    let entries = table[0]["mdb"].as_array().cloned().unwrap_or_default();
+    let mut owed = BTreeSet::new();
+    for (group, source) in (first..first + GROUPS).flat_map(|g| (1..SOURCES).map(move |s| (g, s))) {
+        let lists = |entry: &Value| {
+            let mut listed = entry["source_list"].as_array().into_iter().flatten();
+            listed.any(|listed| listed["address"] == ip.source(source).to_string())
+        };
+        let is_member =
+            |entry: &&Value| entry["grp"] == ip.group(group).to_string() && entry["src"].is_null();
+        let (listing, others): (Vec<_>, Vec<_>) =
+            entries.iter().filter(is_member).partition(|entry| lists(entry));
+        for entry in others.iter().filter(|_| !listing.is_empty()) {
+            if entry["filter_mode"] == "exclude" {
+                owed.insert((group, source, entry["port"].as_str().unwrap()[1..].parse().unwrap()));
+            }
+        }
+    }
+    owed
 }
 
 fn compare(ip: Ip, newest: bool) {
@@ -103,7 +128,7 @@ fn compare(ip: Ip, newest: bool) {
             });
             let (ours, mut other) = (matrix(&lab.hosts, ip, first), BTreeSet::new());
             let agrees = wait_until("the bridge to agree", || {
-                other = matrix(&theirs, ip, first);
+                other = &matrix(&theirs, ip, first) | &owed_by(&bridge, ip, first);
                 other == ours
             });
             if agrees.is_err() {
