@@ -117,7 +117,7 @@ pub fn decide(
     {
         *ports = *ports - *restricted;
     }
-    if traffic != Traffic::Other && policy.features & Policy::IP_ENTRIES != 0 {
+    if traffic.is_snooped() && policy.features & Policy::IP_ENTRIES != 0 {
         by_ip = tables.group(&key.group);
     }
     if let Some(entry) = by_ip {
@@ -143,14 +143,17 @@ pub fn unasked(
     if let Some(entry) = entry {
         ports = ports - entry.pruned;
     }
-    if traffic != Traffic::Other {
+    // The flag that ends the flooding. No membership speaks for the hosts under a tag.
+    let mut claimed = if traffic == Traffic::Tagged { 0 } else { GroupEntry::REGISTERED };
+    if traffic.is_snooped() {
+        claimed = GroupEntry::NAMED_HERE;
         ports = ports | policy.routers[usize::from(ipv6)];
         flooded = &policy.unsnooped[usize::from(ipv6)];
     }
     if traffic == Traffic::Discovery {
         ports = ports | policy.discovery;
     }
-    if entry.is_none_or(|entry| entry.flags & GroupEntry::REGISTERED == 0) {
+    if entry.is_none_or(|entry| entry.flags & claimed == 0) {
         ports = ports | *flooded;
     }
     ports | policy.every_group

@@ -161,6 +161,8 @@ impl GroupEntry {
     pub const REGISTERED: u32 = 1;
     /// Some member lists a source.
     pub const HAS_SOURCES: u32 = 2;
+    /// Some member is not just a neighbouring switch's proxy, which may stand for an IP member.
+    pub const NAMED_HERE: u32 = 4;
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

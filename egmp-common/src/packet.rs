@@ -61,6 +61,11 @@ impl Header {
         })
     }
 
+    #[inline(always)]
+    pub fn is_tagged(&self) -> bool {
+        self.ether_type == CUSTOMER_TAG || self.ether_type == SERVICE_TAG
+    }
+
     /// The type and offset of what follows at most two VLAN tags.
     #[inline(always)]
     fn payload(&self, packet: &(impl Packet + ?Sized)) -> Option<(u16, usize)> {

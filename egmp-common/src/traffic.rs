@@ -12,9 +12,10 @@ use crate::{
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Traffic {
-    /// Not IP multicast, or tagged. The querier does not reach into VLANs, so IP groups in them
-    /// cannot be snooped.
+    /// Not IP multicast.
     Other,
+    /// To an IP group's MAC address, but under a tag that the querier does not reach into.
+    Tagged,
     /// To an IP group.
     Ip,
     /// To an IPv6 group that neighbour or service discovery depends on.
@@ -25,14 +26,24 @@ pub enum Traffic {
     Hello,
 }
 
+impl Traffic {
+    #[inline(always)]
+    pub fn is_snooped(self) -> bool {
+        matches!(self, Self::Ip | Self::Discovery)
+    }
+}
+
 /// The first byte of a PIM version 2 Hello.
 const PIM_HELLO: u8 = 0x20;
 
 /// Classifies a multicast frame. For `Ip` and `Discovery`, writes its addresses to `key`.
 #[inline(always)]
 pub fn classify(header: &Header, packet: &(impl Packet + ?Sized), key: &mut SourceKey) -> Traffic {
-    if !header.destination.is_ip_multicast() || packet.has_hidden_tag() {
+    if !header.destination.is_ip_multicast() {
         return Traffic::Other;
+    }
+    if packet.has_hidden_tag() || header.is_tagged() {
+        return Traffic::Tagged;
     }
     match header.ether_type {
         IPV4 => ipv4(packet, key),

@@ -135,6 +135,7 @@ fn check(traits: [Traits; 8], steps: Vec<Step>) -> Result<usize, TestCaseError> 
     let mut model = Model {
         ports: PORTS.into_iter().zip(traits).collect(),
         restricted: group(2),
+        tagged: false,
         down: BTreeSet::new(),
         stations: BTreeMap::new(),
         members: BTreeMap::new(),
@@ -165,6 +166,7 @@ fn check(traits: [Traits; 8], steps: Vec<Step>) -> Result<usize, TestCaseError> 
     rig.table.set_snooped(with(|port| port.snooped));
     let mut replicated = 0;
     for step in steps {
+        model.tagged = matches!(step, Step::Datagram(.., true));
         match step {
             Step::Member(port, origin, group, filter) => {
                 rig.table.set_member(port, origin, group, &filter);

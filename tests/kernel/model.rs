@@ -23,6 +23,8 @@ pub struct Traits {
 pub struct Model {
     pub ports: BTreeMap<PortId, Traits>,
     pub restricted: Mac,
+    /// Whether the frame at hand is an IP packet under a tag.
+    pub tagged: bool,
     pub down: BTreeSet<PortId>,
     pub stations: BTreeMap<Mac, PortId>,
     pub members: BTreeMap<(Mac, PortId, Origin), Filter>,
@@ -71,7 +73,7 @@ impl Model {
             let is_orphan = members().next().is_none();
             let mut unasked = traits.broadcast || joined_all;
             let Some((source, group)) = stream else {
-                unasked |= traits.auto && is_orphan;
+                unasked |= traits.auto && (is_orphan || self.tagged);
                 return admits || (unasked && !(traits.denied && to == self.restricted));
             };
             let (routers, settled) = &self.routers[usize::from(group.is_ipv6())];

@@ -308,3 +308,10 @@ fn the_kernels_routes_name_the_groups_to_join() {
     };
     assert_eq!(["eth1", "eth2", "eth9"].map(last_bytes), [vec![1, 2], vec![1, 5], vec![]]);
 }
+
+#[test]
+fn a_port_with_no_room_for_the_always_forwarded_groups_is_flooded() {
+    let mut switch = snooping([""; 3], "[limits]\ngroups = 1");
+    switch.rgmp(1, RGMP_HELLO, 0);
+    assert_eq!(switch.gets(V4.source(9), address("224.0.1.40")), [1]);
+}

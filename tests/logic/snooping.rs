@@ -237,6 +237,10 @@ fn with_tracking_the_last_hosts_leave_acts_at_once() {
             switch.record_as(ip, 1, host, kind, sources);
             assert_eq!(switch.sources(ip), due);
         }
+        for (host, kind, sources) in [(b, ALLOW, &[3][..]), (a, TO_EX, &[]), (a, TO_IN, &[])] {
+            switch.record_as(ip, 1, host, kind, sources);
+        }
+        assert_eq!(switch.sources(ip), [3], "the other host's source outlives the leave");
         switch.record_as(ip, 1, a, TO_EX, &[]);
         switch.record_as(ip, 1, b, TO_EX, &[]);
         switch.record_as(ip, 1, a, TO_IN, &[]);
@@ -664,4 +668,81 @@ proptest! {
         prop_assert_eq!(switch.network.switch(0).table().size(), (0, 0));
         prop_assert!(switch.network.switch(0).routers(switch.network.now).is_empty());
     }
+}
+
+/// ```text
+/// 0 -- [switch 0] -- 1 -- [switch 1] -- 2
+///          +-- 3
+/// ```
+fn two_switches(first: &str, second: &str) -> Network {
+    let mut network = Network::new(1);
+    for (segments, rest) in [(&[0, 1, 3][..], first), (&[1, 2], second)] {
+        network.add_switch(segments, |_| String::new(), rest);
+        network.run(ms(5000));
+    }
+    network
+}
+
+#[test]
+fn a_neighbours_member_costs_hosts_that_are_not_snooped_nothing() {
+    let (ip, mut network) = (Ip::V4, two_switches("[snooping]\nenabled = false", ""));
+    network.inject(2, ip.older_report(station(2), ip.group(1)));
+    network.run(ms(100));
+    let mut frame = datagram(station(9), ip.source(1), ip.group(1));
+    assert_eq!(network.probe_frame(0, &frame), [0, 1, 2, 3]);
+    frame.splice(12..12, [0x81, 0, 0, 5]);
+    assert_eq!(network.probe_frame(0, &frame), [0, 1, 2, 3]);
+}
+
+#[test]
+fn without_egmp_a_late_or_silent_switch_serves_both_directions() {
+    const OFF: &str = "[egmp]\nenabled = false\n";
+    let silent = format!("{OFF}[snooping]\nquerier = false");
+    for (ip, first) in Ip::BOTH.into_iter().flat_map(|ip| [(ip, OFF), (ip, &silent)]) {
+        let mut network = two_switches(first, OFF);
+        for (member, source) in [(0, 2), (2, 0)] {
+            let group = ip.group(member as u16);
+            network.inject(member, ip.older_report(station(member as u32 + 1), group));
+            network.run(ms(100));
+            let frame = datagram(station(9), ip.source(1), group);
+            assert_eq!(network.probe_frame(source, &frame), [0, 1, 2], "{first}");
+        }
+    }
+}
+
+#[test]
+fn a_host_that_a_forwarded_report_silences_stays_a_member() {
+    let (ip, mut switch) = (Ip::V4, snooping([""; 3], ""));
+    switch.feed(1, ip.older_report(station(1), ip.group(1)));
+    for _ in 0..5 {
+        switch.feed(1, rgmp(station(1), RGMP_HELLO, ip.none()));
+        assert_eq!(switch.feed(2, ip.older_report(station(2), ip.group(1))), [1]);
+        switch.wait(100_000);
+    }
+    assert_eq!(switch.members(ip), [1, 2]);
+}
+
+#[test]
+fn a_query_that_hosts_discard_does_not_start_filtering() {
+    let (ip, mut switch) = (Ip::V6, snooping([""; 3], "[snooping]\nquerier = false"));
+    switch.feed(1, ip.query(station(1), ip.none(), 10, Some(125)));
+    switch.wait(5000);
+    assert_eq!(switch.members(ip), [1, 2, 3]);
+}
+
+#[test]
+fn padding_outside_the_checksum_is_ignored_in_every_kind_of_message() {
+    let (ip, mut switch) = (Ip::V4, snooping([""; 3], ""));
+    for (port, mut frame) in [
+        (1, ip.report(station(1), &[(TO_EX, ip.group(1), &[])])),
+        (2, ip.query(station(2), ip.source(2), 10, None)),
+    ] {
+        let length = usize::from(frame[17]);
+        frame[14 + length..].fill(0x5a);
+        frame[17] = 46;
+        let sum = u16::from_be_bytes([frame[24], frame[25]]) - (46 - length as u16);
+        frame[24..26].copy_from_slice(&sum.to_be_bytes());
+        switch.feed(port, frame);
+    }
+    assert_eq!(switch.members(ip), [1, 2]);
 }

@@ -95,9 +95,15 @@ async fn serve(config: RgmpConfig, socket: &Path) -> Result<()> {
             }
         }
     }
-    agent.router.set_enabled(Instant::now(), false);
-    agent.send(Instant::now());
     Ok(())
+}
+
+/// Says Bye, whether a signal or an error ends the agent.
+impl Drop for Agent {
+    fn drop(&mut self) {
+        self.router.set_enabled(Instant::now(), false);
+        self.send(Instant::now());
+    }
 }
 
 impl Agent {

@@ -38,6 +38,9 @@ impl<A: Address> Group<A> {
         let mut entry = GroupEntry { pruned: self.pruned, ..GroupEntry::default() };
         for member in &self.members {
             entry.flags |= GroupEntry::REGISTERED;
+            if member.origin != Origin::EgmpSwitch {
+                entry.flags |= GroupEntry::NAMED_HERE;
+            }
             entry.members.set(member.port, true);
             if member.filter.exclude {
                 entry.any_source.set(member.port, true);

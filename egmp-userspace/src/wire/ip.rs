@@ -85,6 +85,11 @@ impl<'a> Packet<'a> {
                 if word(6)? & 0x3fff != 0 {
                     return Err(Fault::Invalid);
                 }
+                let payload = if bytes[9] == IGMP && length == MIN_PAYLOAD {
+                    unpadded(payload)
+                } else {
+                    payload
+                };
                 let address = |at| address(Family::Ipv4, &bytes[at..]);
                 Ok(Self {
                     source: address(12)?,
@@ -165,6 +170,14 @@ impl<'a> Packet<'a> {
 }
 
 const HOP_BY_HOP: u8 = 0;
+/// What the shortest Ethernet frame carries.
+const MIN_PAYLOAD: usize = 46;
+
+/// Some devices count the frame's padding in the IP length, but not in IGMP's checksum.
+fn unpadded(message: &[u8]) -> &[u8] {
+    let parts = (8..message.len()).step_by(4).map(|length| &message[..length]);
+    [message].into_iter().chain(parts).find(|part| checksum(&[part]) == 0).unwrap_or(message)
+}
 
 pub fn octets(address: IpAddr) -> Vec<u8> {
     match address {

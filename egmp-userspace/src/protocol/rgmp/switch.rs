@@ -33,6 +33,8 @@ struct Port {
     /// The senders of Hellos, and when each is forgotten.
     routers: BTreeMap<IpAddr, Instant>,
     groups: BTreeSet<Ipv4Addr>,
+    /// Whether the always-forwarded groups did not fit, so that only flooding delivers them.
+    lacks_room: bool,
     upstream: Option<RouterSide>,
     counters: Counters,
 }
@@ -161,16 +163,19 @@ impl SwitchSide {
         self.port_timers
             .set(id, earliest([port.enabled_until, port.routers.values().copied().min()]));
         let is_enabled = port.enabled_until.is_some();
+        let mut lacks_room = false;
         for group in ALWAYS_FORWARDED {
             if is_enabled && table.is_open(id, IpAddr::from(group).mac()) {
-                self.join(id, group, table);
+                lacks_room |= !self.join(id, group, table);
             }
         }
+        self.ports[usize::from(id)].lacks_room = lacks_room;
         let (mut constrained, mut flooded) = (PortSet::EMPTY, PortSet::EMPTY);
         for (id, port) in
             (0..=PortId::MAX).zip(&self.ports).filter(|(_, port)| port.enabled_until.is_some())
         {
-            let floods = self.settings.flood_on_conflict && port.routers.len() > 1;
+            let floods =
+                port.lacks_room || (self.settings.flood_on_conflict && port.routers.len() > 1);
             if floods { &mut flooded } else { &mut constrained }.set(id, true);
         }
         table.set_rgmp(constrained, flooded);

@@ -12,7 +12,7 @@ use super::membership::{Doubt, Membership, Times};
 use crate::{
     forwarding::{Family, Filter, Limits, Origin, Table},
     protocol::timers::Timers,
-    wire::membership::{Record, Version},
+    wire::membership::{Record, RecordKind, Version},
 };
 
 /// What a leave does on a port.
@@ -137,7 +137,17 @@ impl Members {
                     .copied()
                     .filter(|&source| !wanted.admits(source))
                     .collect();
-                membership.end_now(now, &Doubt { group: doubt.group && !wanted.exclude, sources });
+                let group = doubt.group && !wanted.exclude;
+                if group {
+                    // A report for all sources has wiped the timers of those that others list.
+                    let others = Record {
+                        kind: RecordKind::Allow,
+                        group: record.group,
+                        sources: wanted.listed,
+                    };
+                    membership.apply(now, version, &others, times);
+                }
+                membership.end_now(now, &Doubt { group, sources });
             }
             membership.ask(now, &doubt, times);
         }
@@ -155,6 +165,15 @@ impl Members {
         let mut membership = self.take(port, group);
         let doubt = membership.expire(now, times[Family::of(group) as usize]);
         Some((port, group, doubt, self.put(port, group, membership, table)))
+    }
+
+    /// Renews a port's membership, if it has one, because its hosts hear another's report and keep quiet.
+    pub fn renew(&mut self, port: PortId, group: IpAddr, until: Instant) {
+        let membership = self.memberships.get_mut(&(port, group));
+        if let Some(membership) = membership.filter(|membership| !membership.is_leaving()) {
+            membership.prolong(until);
+            self.timers.set((port, group), membership.deadline());
+        }
     }
 
     /// Keeps every membership of a family until `floor` at least.

@@ -29,7 +29,7 @@ use crate::{
     view::QuerierView,
     wire::{
         ip::{Fault, PIM, Packet},
-        membership::{Message, Query, Record, Version, solicitation},
+        membership::{Message, Query, Record, RecordKind, Version, solicitation},
         pim::hello_holdtime,
     },
 };
@@ -181,9 +181,15 @@ impl Snooper {
 
     fn publish(&self, table: &mut Table) {
         for family in Family::BOTH {
+            // A switch that does not query gets no reports, so any querier's port must get everything.
+            let found = if self.settings.querier {
+                self.routers.routers(family)
+            } else {
+                self.routers.listeners(family)
+            };
             table.set_routers(
                 family,
-                self.configured | (self.routers.routers(family) & self.learning),
+                self.configured | (found & self.learning),
                 self.queriers[family as usize].is_settled(),
             );
         }
@@ -273,7 +279,16 @@ impl Snooper {
                 counters.reports += 1;
                 self.hear_report(now, id, from, version, &records, table);
                 let rgmp = if family == Family::Ipv4 { table.rgmp_ports() } else { PortSet::EMPTY };
-                return Ok(self.routers.listeners(family) | self.configured | rgmp);
+                let onward = self.routers.listeners(family) | self.configured | rgmp;
+                if let [Record { kind: RecordKind::IsExclude, group, .. }] = records[..]
+                    && version < Version::Three
+                {
+                    let until = now + self.queriers[family as usize].times().membership;
+                    (onward - PortSet::only(id))
+                        .iter()
+                        .for_each(|port| self.members.renew(port, group, until));
+                }
+                return Ok(onward);
             }
             Message::Other => {
                 counters.other += 1;
@@ -293,6 +308,15 @@ impl Snooper {
             Message::Query(query) if query.group.is_none() => {
                 let until = self.queriers[family as usize].hear(now, source, &query);
                 self.routers.saw((id, source, Discovery::Query), until);
+                let (querier, port) =
+                    (&self.queriers[family as usize], &mut self.ports[usize::from(id)]);
+                if let Some(query) = querier.greeting(source, &query)
+                    && port.settings.queried
+                    && port.solicitations.take(now)
+                {
+                    let source = querier.address();
+                    self.send(id, |from| query.frame(from, source));
+                }
             }
             Message::Advertisement { interval } => {
                 // Three intervals and their jitter (RFC 4286 §3.1.5).

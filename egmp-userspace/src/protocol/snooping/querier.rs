@@ -131,7 +131,11 @@ impl Querier {
         let wins = !self.settings.querier
             || (!is_proxy(source) && (is_proxy(self.address()) || source < self.address()));
         let rank = |address| (is_proxy(address), address);
-        if wins && self.other.is_none_or(|other| rank(source) <= rank(other.address)) {
+        // Hosts discard a query from `::` (RFC 3810 §5.1.14), so its sender does not do the job.
+        if wins
+            && source != Ipv6Addr::UNSPECIFIED
+            && self.other.is_none_or(|other| rank(source) <= rank(other.address))
+        {
             self.other = Some(Other {
                 address: source,
                 until,
@@ -145,6 +149,14 @@ impl Querier {
             }
         }
         until
+    }
+
+    /// The answer to the first query of a switch with no address, which has just started and does
+    /// not yet know that this one needs its reports. It is too slow to be answered in turn.
+    pub fn greeting(&self, source: IpAddr, query: &Query) -> Option<Query> {
+        let is_new = is_proxy(source) && query.max_response <= FIRST_RESPONSE;
+        (is_new && self.settings.querier && self.other.is_none())
+            .then(|| self.query(None, FIRST_ROUND))
     }
 
     pub fn deadline(&self) -> Option<Instant> {
