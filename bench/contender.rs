@@ -50,7 +50,7 @@ impl Contender {
         }
         let (mut config, mode) = (String::new(), if snooping { "" } else { "mode = 'normal'" });
         for (index, port) in ports.iter().enumerate() {
-            config += &format!("[port.{port}]\n{mode}\n");
+            config += &format!("[port.{port}]\nedge = true\n{mode}\n");
             for &(_, group) in members.iter().filter(|&&(member, _)| member == index) {
                 config += &format!("[[port.{port}.static]]\ngroup = '{group}'\n");
             }

@@ -1,7 +1,10 @@
 //! Measures egmp and the Linux bridge in turn. docs/performance.md gives the method.
 
 mod contender;
+mod failover;
 mod latency;
+#[path = "../tests/common/open_vswitch.rs"]
+mod open_vswitch;
 mod statistics;
 mod throughput;
 mod traffic;
@@ -16,6 +19,7 @@ enum Part {
     WireFed,
     SocketFed,
     Latency,
+    Failover,
 }
 
 #[derive(Parser)]
@@ -54,6 +58,9 @@ fn main() -> Result<()> {
     }
     if is_chosen(Part::Latency) {
         latency::compare()?;
+    }
+    if is_chosen(Part::Failover) {
+        failover::compare()?;
     }
     Ok(())
 }

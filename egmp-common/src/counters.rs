@@ -28,8 +28,12 @@ named! {
         Truncated = "truncated",
         /// From a multicast or all-zero address.
         BadSource = "bad_source",
-        /// The ingress port does not forward.
+        /// The ingress port is down.
         PortDown = "port_down",
+        /// The spanning tree keeps the ingress port from forwarding.
+        Blocked = "blocked",
+        /// Static entries keep it from every port that it would go to.
+        Filtered = "filtered",
         /// No other port wants the destination.
         NoMember = "no_member",
         /// Other ports want the destination, but not from this source.

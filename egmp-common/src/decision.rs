@@ -3,7 +3,10 @@
 use crate::{
     Mac, PortId, PortSet,
     counters::DropReason,
-    maps::{GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry, StationKey},
+    maps::{
+        Bridge, FilterEntry, GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry,
+        StationKey, Vlan,
+    },
     packet::{Header, Packet},
     traffic::{Traffic, classify},
 };
@@ -11,6 +14,8 @@ use crate::{
 /// The look-ups that the decision needs. They return references because `None` is then a null
 /// pointer: the unset value in any other `None` may be copied about, which the verifier rejects.
 pub trait Tables {
+    fn policy(&self, vlan: Vlan) -> Option<&Policy>;
+    fn filter(&self, key: StationKey) -> Option<&FilterEntry>;
     fn station(&self, key: StationKey) -> Option<&StationEntry>;
     fn group(&self, key: &GroupKey) -> Option<&GroupEntry>;
     fn source(&self, key: &SourceKey) -> Option<&SourceEntry>;
@@ -40,20 +45,23 @@ pub enum Verdict {
     Drop(DropReason),
 }
 
-const LINK_LOCAL: Mac = Mac::new([0x01, 0x80, 0xc2, 0, 0, 0]);
-const GMRP: Mac = Mac::new([0x01, 0x80, 0xc2, 0, 0, 0x20]);
+/// Where BPDUs go. It is the first of the 16 addresses that stay on their link.
+pub const BRIDGE_GROUP: Mac = Mac::new([0x01, 0x80, 0xc2, 0, 0, 0]);
+pub const GMRP_ADDRESS: Mac = Mac::new([0x01, 0x80, 0xc2, 0, 0, 0x20]);
 const VLMP: Mac = Mac::new([0x03, 0x56, 0x4c, 0x4d, 0x50, 0]);
 
-/// Whether frames to `destination` stay on their link, whatever the configuration.
+/// Whether `destination` is for protocols between neighbours, so that no membership applies to it.
 #[inline(always)]
 pub fn is_link_local(destination: Mac) -> bool {
-    destination.prefix(44) == LINK_LOCAL || destination == GMRP || destination == VLMP
+    destination.prefix(44) == BRIDGE_GROUP || destination == GMRP_ADDRESS || destination == VLMP
 }
 
 /// Whether the frame's source may be learned.
 #[inline(always)]
-pub fn teaches(policy: &Policy, port: PortId, header: &Header) -> bool {
-    header.source.is_station() && policy.forwarding.contains(port)
+pub fn teaches(bridge: &Bridge, port: PortId, header: &Header) -> bool {
+    header.source.is_station()
+        && bridge.learning.contains(port)
+        && !is_link_local(header.destination)
 }
 
 /// Decides a frame's fate, and for `Forward`, `Locate` and `Copy` writes its egress ports to `ports`.
@@ -63,7 +71,7 @@ pub fn teaches(policy: &Policy, port: PortId, header: &Header) -> bool {
 #[inline(always)]
 pub fn decide(
     tables: &impl Tables,
-    policy: &Policy,
+    bridge: &Bridge,
     ingress: Ingress,
     header: &Header,
     packet: &(impl Packet + ?Sized),
@@ -73,46 +81,84 @@ pub fn decide(
     if !header.source.is_station() {
         return Verdict::Drop(DropReason::BadSource);
     }
-    if !policy.forwarding.contains(ingress.port) {
-        return Verdict::Drop(DropReason::PortDown);
+    if destination == BRIDGE_GROUP {
+        if bridge.features & Bridge::SPANNING_TREE != 0 {
+            return Verdict::Control;
+        }
+    } else if destination.prefix(44) == BRIDGE_GROUP || destination == VLMP {
+        return Verdict::LinkLocal;
+    }
+    if !bridge.forwarding.contains(ingress.port) {
+        return Verdict::Drop(if bridge.up.contains(ingress.port) {
+            DropReason::Blocked
+        } else {
+            DropReason::PortDown
+        });
     }
     if destination == ingress.address {
-        return if u32::from(header.ether_type) == policy.ether_type {
+        return if u32::from(header.ether_type) == bridge.ether_type {
             Verdict::Control
         } else {
             Verdict::Drop(DropReason::ToSwitch)
         };
     }
-    if !destination.is_multicast() {
-        return unicast(tables, policy, ingress.port, header, ports);
-    }
-    if destination == policy.control[0] || destination == policy.control[1] {
+    if destination == bridge.control[0]
+        || destination == bridge.control[1]
+        || destination == GMRP_ADDRESS
+    {
         return Verdict::Control;
     }
-    if is_link_local(destination) {
-        return Verdict::LinkLocal;
+    let Some(policy) = tables.policy(0) else { return Verdict::Drop(DropReason::NoMember) };
+    let verdict = if destination.is_multicast() {
+        multicast(tables, bridge, policy, ingress.port, header, packet, ports)
+    } else {
+        unicast(tables, bridge, policy, ingress.port, header, ports)
+    };
+    if policy.features & Policy::FILTERS != 0
+        && verdict != Verdict::Control
+        && let Some(entry) = tables.filter(StationKey::new(0, destination))
+    {
+        *ports = (*ports | (entry.forward & policy.ports & bridge.forwarding)) - entry.filter;
+        return match (verdict, reaches_another(*ports, ingress.port)) {
+            (Verdict::Drop(_), true) => Verdict::Forward,
+            (Verdict::Forward, false) => Verdict::Drop(DropReason::Filtered),
+            _ => verdict,
+        };
     }
+    verdict
+}
 
+#[inline(always)]
+fn multicast(
+    tables: &impl Tables,
+    bridge: &Bridge,
+    policy: &Policy,
+    ingress: PortId,
+    header: &Header,
+    packet: &(impl Packet + ?Sized),
+    ports: &mut PortSet,
+) -> Verdict {
+    let destination = header.destination;
     let mut key = SourceKey::default();
     let traffic = classify(header, packet, &mut key);
     if traffic == Traffic::Membership {
         return Verdict::Control;
     }
     if traffic == Traffic::Hello {
-        *ports = policy.forwarding;
+        *ports = policy.ports & bridge.forwarding;
         return Verdict::Copy;
     }
-    if header.always_floods(packet) {
-        *ports = policy.forwarding;
-        return settle(policy, ingress.port, [None; 2], ports, DropReason::NoMember);
+    if destination == BRIDGE_GROUP || header.always_floods(packet) {
+        *ports = policy.ports & bridge.forwarding;
+        return settle(bridge, ingress, [None; 2], ports, DropReason::NoMember);
     }
 
     let (mut by_mac, mut by_ip) = (None, None);
     if policy.features & Policy::MULTICAST_ENTRIES != 0 {
-        by_mac = tables.group(&GroupKey::mac(destination));
+        by_mac = tables.group(&GroupKey::mac(0, destination));
     }
     *ports = unasked(policy, by_mac, traffic, key.group.family == GroupKey::IPV6);
-    if policy.features & Policy::RESTRICTIONS != 0
+    if bridge.features & Bridge::RESTRICTIONS != 0
         && let Some(restricted) = tables.restricted(destination)
     {
         *ports = *ports - *restricted;
@@ -124,10 +170,11 @@ pub fn decide(
         *ports = *ports | members_for(tables, entry, &key);
     }
     if let Some(entry) = by_mac {
-        *ports = *ports | members_for(tables, entry, &SourceKey::mac(destination, header.source));
+        *ports =
+            *ports | members_for(tables, entry, &SourceKey::mac(0, destination, header.source));
     }
-    *ports = *ports & policy.forwarding;
-    settle(policy, ingress.port, [by_mac, by_ip], ports, DropReason::NoMember)
+    *ports = *ports & policy.ports & bridge.forwarding;
+    settle(bridge, ingress, [by_mac, by_ip], ports, DropReason::NoMember)
 }
 
 /// The ports that get a multicast group without having named it. `entry` is its MAC address's.
@@ -173,41 +220,40 @@ fn members_for(tables: &impl Tables, entry: &GroupEntry, key: &SourceKey) -> Por
 #[inline(always)]
 fn unicast(
     tables: &impl Tables,
+    bridge: &Bridge,
     policy: &Policy,
     ingress: PortId,
     header: &Header,
     ports: &mut PortSet,
 ) -> Verdict {
     let home = tables
-        .station(StationKey::new(header.destination))
-        .filter(|station| policy.forwarding.contains(station.port as PortId));
-    *ports = match home {
-        Some(station) => PortSet::only(station.port as PortId),
-        None => policy.forwarding - policy.locating,
-    };
+        .station(StationKey::new(0, header.destination))
+        .map_or(PortSet::EMPTY, |station| bridge.home(station));
+    let (is_known, is_back) = (!home.is_empty(), !(home & PortSet::only(ingress)).is_empty());
+    *ports = if is_known { home } else { policy.ports - policy.locating };
 
     let mut entry = None;
     if policy.features & Policy::UNICAST_ENTRIES != 0 {
-        entry = tables.group(&GroupKey::mac(header.destination));
+        entry = tables.group(&GroupKey::mac(0, header.destination));
     }
     if let Some(entry) = entry {
         // A station's membership of its own address only ever narrows what its port gets.
         // Otherwise one forged frame would buy a lasting copy of a victim's traffic.
         let admitting =
-            members_for(tables, entry, &SourceKey::mac(header.destination, header.source));
+            members_for(tables, entry, &SourceKey::mac(0, header.destination, header.source));
         *ports = *ports - (entry.members - admitting);
         *ports = *ports | (admitting & policy.sniffing) | (policy.all_unicast - entry.pruned);
     } else {
         *ports = *ports | policy.all_unicast;
     }
-    *ports = *ports & policy.forwarding;
+    *ports = *ports & policy.ports & bridge.forwarding;
 
-    match home {
-        None if reaches_another(policy.locating & policy.forwarding, ingress) => Verdict::Locate,
-        Some(station) if station.port as PortId == ingress => {
-            settle(policy, ingress, [None; 2], ports, DropReason::SamePort)
-        }
-        _ => settle(policy, ingress, [entry, None], ports, DropReason::NoMember),
+    if !is_known && reaches_another(policy.locating & bridge.forwarding, ingress) {
+        Verdict::Locate
+    } else if is_back {
+        settle(bridge, ingress, [None; 2], ports, DropReason::SamePort)
+    } else {
+        settle(bridge, ingress, [entry, None], ports, DropReason::NoMember)
     }
 }
 
@@ -218,14 +264,14 @@ fn reaches_another(ports: PortSet, ingress: PortId) -> bool {
 
 #[inline(always)]
 fn settle(
-    policy: &Policy,
+    bridge: &Bridge,
     ingress: PortId,
     [by_mac, by_ip]: [Option<&GroupEntry>; 2],
     ports: &PortSet,
     otherwise: DropReason,
 ) -> Verdict {
     let has_others =
-        |entry: &GroupEntry| reaches_another(entry.members & policy.forwarding, ingress);
+        |entry: &GroupEntry| reaches_another(entry.members & bridge.forwarding, ingress);
     if reaches_another(*ports, ingress) {
         Verdict::Forward
     } else if by_mac.is_some_and(has_others) || by_ip.is_some_and(has_others) {

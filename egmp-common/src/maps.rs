@@ -1,13 +1,71 @@
 //! The keys and values of the BPF maps. None has padding, so their bytes are their value.
 
-use crate::{Mac, PortId, PortSet};
+use crate::{MAX_PORTS, Mac, PortId, PortSet};
 
-/// Switch-wide inputs of the forwarding decision.
+/// A VLAN's number within its switch. It is not the VLAN's 802.1Q id.
+pub type Vlan = u16;
+
+/// The inputs of the forwarding decision that hold for all VLANs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct Bridge {
+    /// Ports whose link is up, those that also learn, and those that also receive and send.
+    pub up: PortSet,
+    pub learning: PortSet,
+    pub forwarding: PortSet,
+    /// EGMP's endstation and inter-switch addresses.
+    pub control: [Mac; 2],
+    /// EGMP's EtherType.
+    pub ether_type: u32,
+    pub features: u32,
+    /// A learned address holds only while its port has the same epoch. A flush is thus one write.
+    pub epochs: [u16; MAX_PORTS],
+}
+
+impl Bridge {
+    /// BPDUs go to the daemon, and do not flood.
+    pub const SPANNING_TREE: u32 = 1;
+    /// The restrictions map is not empty.
+    pub const RESTRICTIONS: u32 = 2;
+
+    /// The port of a learned address, unless that has been flushed or does not forward.
+    #[inline(always)]
+    pub fn home(&self, station: &StationEntry) -> PortSet {
+        if self.is_current(station) {
+            PortSet::only(station.port as PortId) & self.forwarding
+        } else {
+            PortSet::EMPTY
+        }
+    }
+
+    /// Whether a learned address has not been flushed.
+    #[inline(always)]
+    pub fn is_current(&self, station: &StationEntry) -> bool {
+        self.epochs[usize::from(station.port as PortId)] == station.epoch
+    }
+}
+
+impl Default for Bridge {
+    fn default() -> Self {
+        let none = PortSet::EMPTY;
+        Self {
+            up: none,
+            learning: none,
+            forwarding: none,
+            control: [Mac::ZERO; 2],
+            ether_type: 0,
+            features: 0,
+            epochs: [0; MAX_PORTS],
+        }
+    }
+}
+
+/// One VLAN's inputs of the forwarding decision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Policy {
-    /// Ports that may receive and send.
-    pub forwarding: PortSet,
+    /// Its ports that are part of the spanning tree.
+    pub ports: PortSet,
     /// Ports in `broadcast` mode.
     pub every_group: PortSet,
     /// Ports in `auto` mode, which get the groups that have no member, other than IP groups.
@@ -29,23 +87,19 @@ pub struct Policy {
     pub unsnooped: [PortSet; 2],
     /// Ports that get IPv6 discovery traffic unasked.
     pub discovery: PortSet,
-    /// EGMP's endstation and inter-switch addresses.
-    pub control: [Mac; 2],
-    /// EGMP's EtherType.
-    pub ether_type: u32,
     /// Which look-ups are needed at all.
-    pub features: u32,
+    pub features: u64,
 }
 
 impl Policy {
     /// Some unicast address has a [`GroupEntry`].
-    pub const UNICAST_ENTRIES: u32 = 1;
-    /// The restrictions map is not empty.
-    pub const RESTRICTIONS: u32 = 2;
+    pub const UNICAST_ENTRIES: u64 = 1;
+    /// Some address has a [`FilterEntry`].
+    pub const FILTERS: u64 = 2;
     /// Some multicast MAC address has a [`GroupEntry`].
-    pub const MULTICAST_ENTRIES: u32 = 4;
+    pub const MULTICAST_ENTRIES: u64 = 4;
     /// Some IP group has a [`GroupEntry`].
-    pub const IP_ENTRIES: u32 = 8;
+    pub const IP_ENTRIES: u64 = 8;
 }
 
 /// What XDP can deliver. Frames that need more go on to the tc program.
@@ -74,14 +128,18 @@ impl PortEntry {
 }
 
 /// A station's address in the low 48 bits, and its VLAN above them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(transparent)]
 pub struct StationKey(u64);
 
 impl StationKey {
     #[inline(always)]
-    pub const fn new(address: Mac) -> Self {
-        Self(address.bits())
+    pub const fn new(vlan: Vlan, address: Mac) -> Self {
+        Self(address.bits() | (vlan as u64) << 48)
+    }
+
+    pub const fn vlan(self) -> Vlan {
+        (self.0 >> 48) as Vlan
     }
 
     pub const fn address(self) -> Mac {
@@ -92,7 +150,9 @@ impl StationKey {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct StationEntry {
-    pub port: u32,
+    pub port: u16,
+    /// See [`Bridge::epochs`].
+    pub epoch: u16,
     /// The [`tick`] of the station's last frame.
     pub seen: u32,
 }
@@ -122,8 +182,8 @@ impl GroupKey {
     pub const IPV6: u16 = 6;
 
     #[inline(always)]
-    pub const fn mac(group: Mac) -> Self {
-        Self { address: widen(group), vlan: 0, family: 0 }
+    pub const fn mac(vlan: Vlan, group: Mac) -> Self {
+        Self { address: widen(group), vlan, family: 0 }
     }
 }
 
@@ -174,8 +234,8 @@ pub struct SourceKey {
 
 impl SourceKey {
     #[inline(always)]
-    pub const fn mac(group: Mac, source: Mac) -> Self {
-        Self { group: GroupKey::mac(group), source: widen(source) }
+    pub const fn mac(vlan: Vlan, group: Mac, source: Mac) -> Self {
+        Self { group: GroupKey::mac(vlan, group), source: widen(source) }
     }
 }
 
@@ -189,6 +249,19 @@ pub struct SourceEntry {
     pub included: PortSet,
     pub excluded: PortSet,
 }
+
+/// The ports that a static entry always sends an address to, and those that it keeps it from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct FilterEntry {
+    pub lock: bpf_spin_lock,
+    pub reserved: u32,
+    pub forward: PortSet,
+    pub filter: PortSet,
+}
+
+/// The most addresses with a [`FilterEntry`].
+pub const MAX_FILTERS: usize = 4096;
 
 /// The devmap that holds one set of ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -242,6 +315,8 @@ macro_rules! plain_data {
 plain_data!(
     Mac,
     PortSet,
+    Bridge,
+    FilterEntry,
     Policy,
     XdpReach,
     PortEntry,

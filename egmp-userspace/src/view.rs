@@ -3,17 +3,19 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::{IpAddr, Ipv4Addr},
+    time::Instant,
 };
 
 use egmp_common::Mac;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    forwarding::{AnyAddress, Class, Family, Filter, Origin, PortMode},
+    forwarding::{AnyAddress, Class, Control, Family, Filter, Origin, PortMode, Subject},
     protocol::{
         Discovery,
         egmp::{Counters, InterSwitch, Item, Key, Status},
-        rgmp, snooping,
+        gmrp, rgmp, rstp, snooping,
+        station::StationCounters,
     },
 };
 
@@ -28,6 +30,8 @@ pub enum Path {
 #[serde(rename_all = "kebab-case")]
 pub enum PortState {
     Forwarding,
+    Learning,
+    Discarding,
     Down,
 }
 
@@ -36,6 +40,8 @@ pub struct PortView {
     pub name: String,
     pub datapath: Path,
     pub state: PortState,
+    /// `None` with the spanning tree off.
+    pub role: Option<rstp::Role>,
     pub mode: PortMode,
     /// These three are `None` while the interface is missing.
     pub ifindex: Option<u32>,
@@ -172,6 +178,47 @@ pub struct GroupView {
     pub expires_seconds: Option<u64>,
 }
 
+pub fn seconds_until(now: Instant, then: Option<Instant>) -> Option<u64> {
+    then.map(|then| then.saturating_duration_since(now).as_secs())
+}
+
+/// An entry of the filtering database that is not a membership.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FilterView {
+    pub address: Subject,
+    pub port: String,
+    pub action: Control,
+    pub protocol: Origin,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TreeView {
+    pub enabled: bool,
+    pub bridge: String,
+    pub root: String,
+    pub root_port: Option<String>,
+    pub root_cost: u32,
+    pub topology_changes: u64,
+    pub last_change_seconds: Option<u64>,
+    pub ports: Vec<TreePortView>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TreePortView {
+    pub name: String,
+    pub role: rstp::Role,
+    pub state: PortState,
+    pub cost: u32,
+    pub priority: u8,
+    pub edge: bool,
+    pub point_to_point: bool,
+    /// Whether it speaks RSTP. If not, it has heard a legacy bridge.
+    pub rapid: bool,
+    /// Whether BPDU guard has shut it.
+    pub guarded: bool,
+    pub designated_bridge: Option<String>,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct RouterView {
     pub port: String,
@@ -216,6 +263,8 @@ pub struct PortStats {
     pub egmp: Counters,
     pub snooping: snooping::Counters,
     pub rgmp: rgmp::Counters,
+    pub gmrp: gmrp::Counters,
+    pub stp: rstp::Counters,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -237,7 +286,8 @@ pub struct AgentView {
     pub held_frames: u64,
     pub send_errors: u64,
     pub memberships: Vec<AgentMembership>,
-    pub egmp: Counters,
+    #[serde(flatten)]
+    pub counters: StationCounters,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -266,4 +316,13 @@ pub struct RgmpGroup {
     /// Whether the user added it, and whether the kernel routes it.
     pub added: bool,
     pub routed: bool,
+}
+
+/// A value as its JSON spells it, so that tables and JSON agree. A missing one is a dash.
+pub fn word(value: &impl Serialize) -> String {
+    match serde_json::to_value(value).unwrap_or_default() {
+        serde_json::Value::String(text) => text,
+        serde_json::Value::Null => "-".into(),
+        other => other.to_string(),
+    }
 }

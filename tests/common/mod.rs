@@ -2,8 +2,10 @@
 
 #![allow(dead_code, reason = "each test program uses its own part")]
 
+pub mod bridge_frames;
 pub mod frames;
 pub mod ip_frames;
+pub mod open_vswitch;
 
 use proptest::test_runner::{Config, RngSeed};
 

@@ -116,7 +116,7 @@ fn run(
     prop_assert_eq!(rig.run(false, port, frame).1, due);
     while let Some(event) = rig.events.take() {
         if let Event::MissingPortSet(ports) = event {
-            rig.table.maps_mut().cache_port_set(ports);
+            rig.maps().cache_port_set(ports);
         }
     }
     Ok(usize::from(sent.len() > 1))
@@ -178,7 +178,7 @@ fn check(traits: [Traits; 8], steps: Vec<Step>) -> Result<usize, TestCaseError> 
                 model.join_alls.extend(except.map(|except| ((class, port, origin), except)));
             }
             Step::Link(port, up) => {
-                rig.table.set_forwarding(port, up);
+                rig.set_link(port, up);
                 if up {
                     model.down.remove(&port)
                 } else {

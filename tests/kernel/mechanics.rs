@@ -3,12 +3,13 @@
 use egmp::{
     config::Config,
     datapath::events::Event,
-    forwarding::{Filter, Origin},
+    forwarding::{Control, Filter, Origin, Subject},
     lab::wait_until,
 };
 use egmp_common::{
     Mac, PortId, PortSet,
     counters::{DropReason, Handoff},
+    decision::{BRIDGE_GROUP, GMRP_ADDRESS},
     maps::{Policy, PortEntry},
 };
 
@@ -34,7 +35,13 @@ fn join(rig: &mut Rig, group: Mac, ports: impl IntoIterator<Item = PortId>) {
 #[test]
 fn control_frames_reach_the_daemon_and_no_port() {
     with_rig("", Policy { every_group: PORTS.into_iter().collect(), ..Policy::default() }, |rig| {
-        for (to, length) in [(ENDSTATIONS, 46), (SWITCHES, 1500), (port_address(64), 200)] {
+        for (to, length) in [
+            (BRIDGE_GROUP, 46),
+            (GMRP_ADDRESS, 46),
+            (ENDSTATIONS, 46),
+            (SWITCHES, 1500),
+            (port_address(64), 200),
+        ] {
             let frame = ethernet(to, SOURCE, EGMP_TYPE, &vec![7; length]);
             assert_eq!(
                 (rig.run(true, 64, &frame), rig.run(false, 64, &frame)),
@@ -45,16 +52,14 @@ fn control_frames_reach_the_daemon_and_no_port() {
                 (Some(Event::Control { port: 64, frame }), None)
             );
         }
-        for to in
-            ["01:80:c2:00:00:00", "01:80:c2:00:00:0f", "01:80:c2:00:00:20", "03:56:4c:4d:50:00"]
-        {
+        for to in ["01:80:c2:00:00:01", "01:80:c2:00:00:0f", "03:56:4c:4d:50:00"] {
             let frame = data(to.parse().unwrap(), SOURCE);
             assert_eq!(
                 [true, false].map(|xdp| rig.run(xdp, 64, &frame)),
                 [(XDP_PASS, PortSet::EMPTY), (TC_OK, PortSet::EMPTY)]
             );
         }
-        assert_eq!((rig.counters(64).control_frames, rig.counters(64).rx_frames), (7, 7));
+        assert_eq!((rig.counters(64).control_frames, rig.counters(64).rx_frames), (8, 8));
         for frame in [
             data("01:80:c2:00:00:10".parse().unwrap(), SOURCE),
             ethernet(group(1), SOURCE, EGMP_TYPE, &[]),
@@ -75,7 +80,7 @@ fn only_the_all_nodes_group_of_ipv6_floods() {
             ]
             .concat();
             let frame = ethernet(Mac::new([0x33, 0x33, 0, 0, 0, 1]), SOURCE, 0x86dd, &header);
-            rig.table.maps_mut().cache_port_set(PORTS.into_iter().collect());
+            rig.maps().cache_port_set(PORTS.into_iter().collect());
             assert_eq!(
                 [true, false].map(|xdp| rig.run(xdp, 0, &frame).1.len()),
                 [copies; 2],
@@ -89,7 +94,7 @@ fn only_the_all_nodes_group_of_ipv6_floods() {
 fn each_drop_has_its_reason() {
     with_rig("", Policy::default(), |rig| {
         rig.table.set_member(1, Origin::Static, group(2), &Filter::except([SOURCE]));
-        rig.table.set_forwarding(63, false);
+        rig.set_link(63, false);
         for (port, frame, reason) in [
             (0, data(group(1), group(2)), DropReason::BadSource),
             (1, data(group(1), Mac::ZERO), DropReason::BadSource),
@@ -104,7 +109,7 @@ fn each_drop_has_its_reason() {
             assert_eq!(rig.counters(port).drops[reason as usize], 2, "{reason:?}");
         }
         assert_eq!(
-            rig.table.maps().stations.list().into_keys().collect::<Vec<_>>(),
+            rig.maps().stations.list().into_keys().map(|key| key.address()).collect::<Vec<_>>(),
             [SOURCE, station(2)]
         );
     });
@@ -143,7 +148,7 @@ fn xdp_hands_over_whatever_it_cannot_deliver_in_full() {
         passes(rig, &unfinished, Handoff::ChecksumOffload, both);
 
         let entry = PortEntry { max_frame: 1000, ..rig.entry(255) };
-        rig.table.maps_mut().set_port(255, Some((entry, true))).unwrap();
+        rig.maps().set_port(255, Some((entry, true))).unwrap();
         passes(
             rig,
             &ethernet(group(1), SOURCE, DATA_TYPE, &[0; 987]),
@@ -152,9 +157,9 @@ fn xdp_hands_over_whatever_it_cannot_deliver_in_full() {
         );
         assert_eq!(rig.counters(255).drops[DropReason::TooBig as usize], 1);
 
-        rig.table.maps_mut().set_port(255, Some((entry, false))).unwrap();
+        rig.maps().set_port(255, Some((entry, false))).unwrap();
         passes(rig, &plain, Handoff::EgressWithoutXdp, both);
-        rig.table.maps_mut().set_port(255, Some((entry, true))).unwrap();
+        rig.maps().set_port(255, Some((entry, true))).unwrap();
         passes(rig, &plain, Handoff::NoPortSet, both);
         assert_eq!(rig.events.take(), Some(Event::MissingPortSet(both)));
         assert_eq!(rig.counters(0).rx_frames, 5, "a frame that is handed over is received once");
@@ -205,7 +210,7 @@ fn more_port_sets_than_devmaps_are_delivered_and_idle_ones_make_way() {
             join(&mut rig, group(number), set.iter());
             let frame = data(group(number), SOURCE);
             let in_xdp = || {
-                rig.table.maps_mut().cache_port_set(set);
+                rig.maps().cache_port_set(set);
                 let (action, sent) = rig.run(true, 0, &frame);
                 assert_eq!(
                     if action == XDP_PASS { rig.run(false, 0, &frame).1 } else { sent },
@@ -215,6 +220,76 @@ fn more_port_sets_than_devmaps_are_delivered_and_idle_ones_make_way() {
             };
             wait_until("the set to get a devmap", in_xdp).unwrap();
         }
-        assert!(rig.table.maps().port_sets() <= 4096);
+        assert!(rig.maps().port_sets() <= 4096);
+    });
+}
+
+/// Field case 15.
+#[test]
+fn port_states_hold_in_both_directions() {
+    with_rig("", Policy::default(), |rig| {
+        let all: PortSet = PORTS.into_iter().collect();
+        let (discarding, learning) = (PortSet::only(1), PortSet::only(63));
+        rig.fabric.borrow_mut().set_states(all, all - discarding, all - discarding - learning);
+        let open = all - discarding - learning - PortSet::only(0);
+        rig.maps().cache_port_set(open | PortSet::only(0));
+        for xdp in [true, false] {
+            for port in [1, 63] {
+                assert!(
+                    rig.run(xdp, port, &data(Mac::BROADCAST, station(port.into()))).1.is_empty()
+                );
+                assert!(
+                    rig.run(
+                        xdp,
+                        port,
+                        &ethernet(ENDSTATIONS, station(port.into()), EGMP_TYPE, &[])
+                    )
+                    .1
+                    .is_empty()
+                );
+            }
+            for to in [Mac::BROADCAST, station(1), station(63)] {
+                assert_eq!(rig.run(xdp, 0, &data(to, station(100))).1, open);
+            }
+        }
+        assert_eq!(
+            [1, 63].map(|port| rig.counters(port).drops[DropReason::Blocked as usize]),
+            [4, 4]
+        );
+        let bpdu = data(BRIDGE_GROUP, station(1));
+        rig.run(false, 1, &bpdu);
+        assert_eq!(
+            (rig.events.take(), rig.events.take()),
+            (Some(Event::Control { port: 1, frame: bpdu }), None)
+        );
+
+        rig.fabric.borrow_mut().set_states(all, all, all);
+        let reach = |rig: &mut Rig, to| rig.run(false, 0, &data(station(to), station(100))).1.len();
+        assert_eq!([reach(rig, 1), reach(rig, 63)], [7, 1], "only the learning port has learned");
+        rig.fabric.borrow_mut().flush(learning);
+        assert_eq!(reach(rig, 63), 7);
+    });
+}
+
+#[test]
+fn static_entries_forward_and_filter() {
+    with_rig("", Policy::default(), |rig| {
+        join(rig, group(1), [1, 63]);
+        rig.run(false, 63, &data(Mac::BROADCAST, station(2)));
+        for (port, address, control) in [
+            (63, group(1), Control::Filter),
+            (63, station(2), Control::Filter),
+            (64, station(2), Control::Forward),
+        ] {
+            assert!(rig.table.set_control(port, Subject::Address(address), Some(control)));
+        }
+        for xdp in [true, false] {
+            assert_eq!(
+                [group(1), station(2)].map(|to| rig.run(xdp, 0, &data(to, SOURCE)).1),
+                [1, 64].map(PortSet::only)
+            );
+            assert!(rig.run(xdp, 1, &data(group(1), station(3))).1.is_empty());
+        }
+        assert_eq!(rig.counters(1).drops[DropReason::Filtered as usize], 2);
     });
 }

@@ -1,16 +1,18 @@
 //! The loaded programs, with a few real interfaces spread over the 256 port numbers.
 
+use std::cell::RefMut;
+
 use aya::programs::{TestRun, TestRunOptions};
 use egmp::{
     config::Config,
     datapath::{self, KernelMaps, Loaded, Programs, events::Events, link::Links},
-    forwarding::Table,
+    forwarding::{Fabric, Shared, Table},
     lab::Namespace,
 };
 use egmp_common::{
     Mac, PortId, PortSet,
     counters::PortCounters,
-    maps::{Policy, PortEntry},
+    maps::{Bridge, Policy, PortEntry},
 };
 
 use crate::common::frames::{EGMP_TYPE, ENDSTATIONS, SWITCHES};
@@ -43,7 +45,8 @@ pub fn in_namespace(ports: &[PortId], test: impl FnOnce() + Send) {
 }
 
 pub struct Rig {
-    pub table: Table<KernelMaps>,
+    pub table: Table,
+    pub fabric: Shared<KernelMaps>,
     pub events: Events,
     programs: Programs,
     ports: Vec<(PortId, PortEntry)>,
@@ -71,18 +74,35 @@ impl Rig {
         }
         maps.wait_for_devmaps();
         let forwarding = ports.iter().map(|&(port, _)| port).collect();
-        let policy = Policy {
+        let bridge = Bridge {
+            up: forwarding,
+            learning: forwarding,
             forwarding,
             control: [ENDSTATIONS, SWITCHES],
             ether_type: EGMP_TYPE.into(),
-            ..policy
+            features: Bridge::SPANNING_TREE,
+            ..Bridge::default()
         };
+        let fabric = Fabric::share(maps, bridge, config.limits, config.rules.clone());
         Self {
-            table: Table::new(maps, policy, config.limits, config.rules.clone()),
+            table: Table::new(fabric.clone(), 0, Policy { ports: forwarding, ..policy }),
+            fabric,
             events,
             programs,
             ports,
         }
+    }
+
+    pub fn maps(&self) -> RefMut<'_, KernelMaps> {
+        RefMut::map(self.fabric.borrow_mut(), |fabric| &mut fabric.maps)
+    }
+
+    pub fn set_link(&mut self, port: PortId, up: bool) {
+        self.fabric.borrow_mut().edit(|bridge| {
+            [&mut bridge.up, &mut bridge.learning, &mut bridge.forwarding]
+                .into_iter()
+                .for_each(|ports| ports.set(port, up));
+        });
     }
 
     pub fn entry(&self, port: PortId) -> PortEntry {
@@ -90,7 +110,7 @@ impl Rig {
     }
 
     pub fn counters(&self, port: PortId) -> PortCounters {
-        self.table.maps().counters(port).unwrap()
+        self.maps().counters(port).unwrap()
     }
 
     /// Runs one program on a frame. Returns its action, and the ports that it counted a copy for.

@@ -130,7 +130,7 @@ fn wrong_requests_change_nothing() {
     let lab = Lab::new("tc", 2, &normal_ports(2));
     for (arguments, words) in [
         (format!("static add p9 {}", group(1)), "not a port"),
-        (format!("static add p1 {}", station(1)), "not a multicast address"),
+        ("static add p1 192.0.2.1".into(), "not a multicast address"),
         (format!("static add p1 {ENDSTATIONS}"), "reserved"),
         (format!("static add p1 {} --include {}", group(1), group(2)), "cannot be a source"),
         (format!("static remove p1 {}", group(1)), "no static membership"),

@@ -30,7 +30,7 @@ fn each_table_shows_what_happened() {
         lab.switch.cli(&format!("show {subject}")).split_whitespace().collect::<Vec<_>>().join(" ")
     };
     for (subject, expected) in [
-        ("ports", "p1 forwarding xdp normal 1500"),
+        ("ports", "p1 forwarding designated xdp normal 1500"),
         ("macs", "02:00:00:00:00:02 p1 "),
         ("groups", "03:00:00:00:00:01 p1 egmp 0 joined - all but 02:00:00:00:00:09"),
         ("groups", "all-multicast p1 egmp 0 joined - all, but nothing to 03:00:00:00:00:02"),

@@ -112,7 +112,10 @@ pub struct Switch {
 }
 
 impl Switch {
+    /// Unless `config` has an `[stp]` section, ports start as edges and forward at once.
     pub fn start(namespace: &Namespace, arguments: &str, config: &str) -> Self {
+        let config =
+            &format!("{}{config}", if config.contains("[stp]") { "" } else { "stp.edge = true\n" });
         let process = Process::start(
             namespace,
             &format!("run --config /dev/stdin {arguments}"),

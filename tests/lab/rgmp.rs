@@ -125,7 +125,10 @@ fn a_switch_speaks_rgmp_upstream_and_says_bye_when_it_stops() {
     let upstream = Switch::start(
         &spaces[0],
         "",
-        &format!("egmp.enabled = false\n{}router = 'always'", normal_ports(2)),
+        &format!(
+            "egmp.enabled = false\ngmrp.enabled = false\n{}router = 'always'",
+            normal_ports(2)
+        ),
     );
     let mut downstream = Switch::start(&spaces[1], "p1", "[port.p0]\nrgmp-upstream = true");
     hosts[1].send(&V4.older_report(station(2), V4.group(1))).unwrap();

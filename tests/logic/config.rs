@@ -90,7 +90,12 @@ fn each_mistake_is_one_message_with_its_line() {
         ("[snooping]\nquerier-address = '224.0.0.1'", 2, "unicast"),
         ("[snooping]\nmld-version = 3", 2, "from 1 to 2"),
         ("[rgmp]\njoin-interval = '0s'", 2, "from 10ms"),
-        ("[[port.a.static]]\ngroup = '02:00:00:00:00:01'", 2, "not a multicast"),
+        ("[[port.a.static]]\ngroup = '192.0.2.1'", 2, "not a multicast"),
+        ("[[port.a.static]]\ngroup = '239.1.1.1'\naction = 'filter'", 2, "01:00:5e:01:01:01"),
+        ("[stp]\npriority = 100", 2, "multiple of 4096"),
+        ("[stp]\nforward-delay = '4s'", 2, "half of max-age"),
+        ("[port.a]\nedge = 'yes'", 2, "auto"),
+        ("[gmrp]\nleave-time = '400ms'", 2, "twice join-time"),
         ("[[port.a.static]]\ngroup = 'ff:ff:ff:ff:ff:ff'", 2, "reserved"),
         ("[[port.a.static]]\ngroup = '03:00:00:00:00:01'\ninclude = []", 2, "admits no source"),
         (

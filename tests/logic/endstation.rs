@@ -23,7 +23,13 @@ fn want(network: &mut Network, host: usize, group: Mac, sources: Filter) {
 }
 
 fn status(network: &Network, host: usize, group: Mac) -> Status {
-    network.agent(host).memberships().find(|(item, ..)| item.key() == Key::Group(group)).unwrap().1
+    network
+        .agent(host)
+        .memberships()
+        .into_iter()
+        .find(|(item, ..)| item.key() == Key::Group(group))
+        .unwrap()
+        .1
 }
 
 fn calls(
@@ -186,7 +192,12 @@ fn unicast_addresses_are_announced_defended_and_left() {
     switch.network.with_agent(host, |agent| agent.set_interface(interface));
     switch.wait(1);
     assert!(
-        switch.network.agent(host).memberships().all(|(_, status, _)| status == Status::Granted)
+        switch
+            .network
+            .agent(host)
+            .memberships()
+            .into_iter()
+            .all(|(_, status, _)| status == Status::Granted)
     );
     assert_eq!([station(10), station(11), G, group(2)].map(|to| switch.reach(to)), [[1]; 4]);
 
@@ -390,7 +401,7 @@ fn a_unicast_join_from_afar_silences_no_member() {
         );
         switch.network.run(LATENCY * 2);
     }
-    assert!(switch.reach(G) == [1] && switch.network.agent(host).counters().malformed > 0);
+    assert!(switch.reach(G) == [1] && switch.network.agent(host).counters().egmp.malformed > 0);
 }
 
 #[test]

@@ -86,7 +86,13 @@ fn the_lowest_address_interrogates_until_it_is_silent_for_two_periods() {
         network.restart_switch(restarted);
         network.run(Duration::from_secs(3));
         assert_eq!(
-            [0, 1].map(|index| network.switch(index).egmp().port_view(0).unwrap().interrogator),
+            [0, 1].map(|index| network
+                .switch(index)
+                .domain()
+                .egmp
+                .port_view(0)
+                .unwrap()
+                .interrogator),
             [true, false]
         );
     }
@@ -105,7 +111,7 @@ fn a_non_interrogator_follows_a_leave_in_silence_or_takes_over() {
         leave(&mut network, 0, Key::Group(G));
         assert_eq!(interrogators(&network, mark, UNFILTERED), [port_address(asker, 0)]);
         assert_eq!(network.probe(2, G, SOURCE), [2]);
-        assert_eq!(network.switch(1).egmp().port_view(0).unwrap().interrogator, !alive);
+        assert_eq!(network.switch(1).domain().egmp.port_view(0).unwrap().interrogator, !alive);
     }
 }
 
@@ -170,7 +176,7 @@ fn memberships_and_their_sources_are_carried_upstream() {
         (vec![0], vec![0, 1, 4])
     );
     leave(&mut network, 1, Key::Group(G));
-    assert!((0..3).all(|index| network.switch(index).table().maps().groups.is_empty()));
+    assert!((0..3).all(|index| network.switch(index).maps().groups.is_empty()));
 }
 
 #[test]
@@ -201,7 +207,9 @@ fn broadcast_and_prune_floods_prunes_once_and_grafts() {
 fn a_join_all_changes_the_mode_upstream_and_back_without_a_gap() {
     let mut network = chain("mode = 'normal'");
     let modes = |network: &Network| {
-        [1, 2].map(|index| network.switch(index).egmp().port_view(0).unwrap().inter_switch.unwrap())
+        [1, 2].map(|index| {
+            network.switch(index).domain().egmp.port_view(0).unwrap().inter_switch.unwrap()
+        })
     };
     let groups: Vec<_> = (1..400).map(group).collect();
     network.with_agent(1, |agent| {
@@ -249,12 +257,12 @@ fn a_restarted_switch_is_told_again_at_once_and_a_dead_one_is_collected() {
     network.run(Duration::from_secs(183));
     assert_eq!(network.probe(0, G, SOURCE), [0]);
     network.run(Duration::from_secs(400));
-    assert_eq!(network.switch(1).egmp().port_view(1).unwrap().inter_switch, None);
+    assert_eq!(network.switch(1).domain().egmp.port_view(1).unwrap().inter_switch, None);
 }
 
 #[test]
 fn a_port_with_inter_switch_off_neither_asks_nor_listens() {
-    let mut network = chain("mode = 'normal'\ninter-switch = 'off'");
+    let mut network = chain("mode = 'normal'\ninter-switch = 'off'\ngmrp = 'off'");
     join(&mut network, 0, Item::group(G, Filter::ALL));
     assert_eq!(network.heard(2, 0).filter(|(_, heard)| heard.to == SWITCHES).count(), 0);
     network.inject(
@@ -284,12 +292,16 @@ fn an_unknown_address_is_located_across_switches_and_never_flooded() {
             .collect::<Vec<_>>()
     };
     network.with_switch(2, |switch, _| {
-        egmp::forwarding::Maps::set_station(switch.maps_mut(), station(3), None)
+        egmp::forwarding::Maps::set_station(
+            &mut *switch.maps_mut(),
+            egmp_common::maps::StationKey::new(0, station(3)),
+            None,
+        )
     });
     assert_eq!(carriers(&mut network, station(3)), [0, 1, 2, 3], "the held frame arrives");
     assert_eq!(network.probe(0, station(3), SOURCE), [0, 1, 2, 3]);
     assert_eq!(carriers(&mut network, station(77)), [0]);
-    assert_eq!(network.switch(0).egmp().counters(0).not_located, 1);
+    assert_eq!(network.switch(0).domain().egmp.counters(0).not_located, 1);
 
     // An answer to no question moves no address.
     network.inject(

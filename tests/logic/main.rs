@@ -5,6 +5,7 @@ mod common;
 
 mod config;
 mod endstation;
+mod gmrp;
 mod inter_switch;
 mod network;
 mod one_switch;
@@ -13,6 +14,8 @@ mod restricted;
 mod rgmp;
 mod server;
 mod snooping;
+mod spanning_tree;
 mod table;
 mod tshark;
+mod tshark_bridge;
 mod wire;

@@ -9,8 +9,12 @@ use std::{
 use egmp::{
     config::Config,
     forwarding::MemoryMaps,
-    protocol::egmp::{Endstation, EndstationOptions, Interface, Settings, Verdict as Hold},
-    switch::Switch,
+    protocol::{
+        egmp::{Endstation, EndstationOptions, Interface, Settings, Verdict as Hold},
+        rstp::Medium,
+        station::Station,
+    },
+    switch::{Carrier, Switch},
     wire::ethernet,
 };
 use egmp_common::{
@@ -49,7 +53,7 @@ pub struct HostNode {
     pub segment: usize,
     pub address: Mac,
     /// `None` after a crash.
-    pub agent: Option<Endstation>,
+    pub agent: Option<Box<dyn Station>>,
     held: BTreeMap<Mac, bool>,
     holds_others: bool,
 }
@@ -71,6 +75,9 @@ pub struct Network {
     pub hosts: Vec<HostNode>,
     pub log: Vec<Sent>,
     pub loss: Loss,
+    /// The segments that are slower than usual, and those whose cable is cut.
+    pub latencies: BTreeMap<usize, Duration>,
+    pub cut: BTreeSet<usize>,
     seed: u64,
     taps: BTreeMap<usize, Vec<Tap>>,
     /// Arrival time, index in the log, and receiver.
@@ -84,6 +91,13 @@ pub fn port_address(switch: usize, port: PortId) -> Mac {
     Mac::new([0x06, 0, 0, 0, switch as u8, port])
 }
 
+pub fn carrier(address: Mac) -> Option<Carrier> {
+    Some(Carrier {
+        medium: Medium { address, megabits: Some(1000), half_duplex: false },
+        mtu: 1500,
+    })
+}
+
 impl Network {
     pub fn new(seed: u64) -> Self {
         Self {
@@ -94,19 +108,21 @@ impl Network {
             loss: Box::new(|_, _, _| false),
             seed,
             taps: BTreeMap::new(),
+            latencies: BTreeMap::new(),
+            cut: BTreeSet::new(),
             in_flight: BinaryHeap::new(),
             timers: BTreeSet::new(),
             deadlines: BTreeMap::new(),
         }
     }
 
-    fn next_seed(&mut self) -> u64 {
+    pub fn next_seed(&mut self) -> u64 {
         self.seed = self.seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
         self.seed
     }
 
     /// Adds a switch with ports `p0`, `p1`... on these segments. `port` gives each one's settings,
-    /// and `rest` is the remainder of its file.
+    /// and `rest` is the remainder of its file. The spanning tree is off unless that has an `[stp]` section.
     pub fn add_switch(
         &mut self,
         segments: &[usize],
@@ -120,7 +136,13 @@ impl Network {
         for (port, segment) in (0..=PortId::MAX).zip(segments) {
             self.taps.entry(*segment).or_default().push((Node::Switch(index), port));
         }
-        let config = Config::parse(&(ports + rest)).unwrap();
+        let mut config = Config::parse(&format!(
+            "{}{ports}{rest}",
+            if rest.contains("[stp]") { "" } else { "stp.enabled = false\n" }
+        ))
+        .unwrap();
+        // As in the daemon, the name does not depend on which links are up.
+        config.stp.address.get_or_insert(port_address(index, 0));
         self.switches.push(SwitchNode { config, segments: segments.to_vec(), switch: None });
         self.restart_switch(index);
         index
@@ -134,14 +156,25 @@ impl Network {
     pub fn restart_switch(&mut self, index: usize) {
         let (seed, node) = (self.next_seed(), &mut self.switches[index]);
         let mut switch = Switch::new(node.config.clone(), MemoryMaps::default(), seed).unwrap();
-        for port in (0..=PortId::MAX).take(node.segments.len()) {
-            switch.port_up(self.now, port, port_address(index, port), 1500);
+        for (port, segment) in (0..=PortId::MAX).zip(&node.segments) {
+            switch.set_link(
+                self.now,
+                port,
+                carrier(port_address(index, port)).filter(|_| !self.cut.contains(segment)),
+            );
         }
         node.switch = Some(switch);
         self.poll(Node::Switch(index));
     }
 
     pub fn add_host(&mut self, segment: usize, address: Mac, options: EndstationOptions) -> usize {
+        let index = self.plug(segment, address);
+        self.restart_host(index, options);
+        index
+    }
+
+    /// Adds a host with no agent.
+    pub fn plug(&mut self, segment: usize, address: Mac) -> usize {
         let index = self.hosts.len();
         self.taps.entry(segment).or_default().push((Node::Host(index), 0));
         self.hosts.push(HostNode {
@@ -151,12 +184,35 @@ impl Network {
             held: BTreeMap::new(),
             holds_others: false,
         });
-        self.restart_host(index, options);
         index
     }
 
     pub fn restart_host(&mut self, index: usize, options: EndstationOptions) {
-        let mut agent = Endstation::new(Settings::default(), options, self.next_seed());
+        let agent = Endstation::new(Settings::default(), options, self.next_seed());
+        self.start_agent(index, Box::new(agent));
+    }
+
+    /// Cuts or mends a cable. The switches on it notice at once.
+    pub fn set_cable(&mut self, segment: usize, whole: bool) {
+        if whole {
+            self.cut.remove(&segment)
+        } else {
+            self.cut.insert(segment)
+        };
+        let taps = self.taps[&segment].clone();
+        self.in_flight.retain(|flight| whole || !taps.contains(&flight.0.2));
+        for (node, port) in taps {
+            if let Node::Switch(index) = node
+                && self.switches[index].switch.is_some()
+            {
+                self.with_switch(index, |switch, now| {
+                    switch.set_link(now, port, carrier(port_address(index, port)).filter(|_| whole))
+                });
+            }
+        }
+    }
+
+    pub fn start_agent(&mut self, index: usize, mut agent: Box<dyn Station>) {
         let host = &mut self.hosts[index];
         agent.set_interface(Interface {
             up: true,
@@ -172,8 +228,8 @@ impl Network {
         self.switches[index].switch.as_ref().unwrap()
     }
 
-    pub fn agent(&self, index: usize) -> &Endstation {
-        self.hosts[index].agent.as_ref().unwrap()
+    pub fn agent(&self, index: usize) -> &dyn Station {
+        self.hosts[index].agent.as_deref().unwrap()
     }
 
     pub fn with_switch<T>(
@@ -186,8 +242,8 @@ impl Network {
         result
     }
 
-    pub fn with_agent<T>(&mut self, index: usize, change: impl FnOnce(&mut Endstation) -> T) -> T {
-        let result = change(self.hosts[index].agent.as_mut().unwrap());
+    pub fn with_agent<T>(&mut self, index: usize, change: impl FnOnce(&mut dyn Station) -> T) -> T {
+        let result = change(self.hosts[index].agent.as_deref_mut().unwrap());
         self.poll(Node::Host(index));
         result
     }
@@ -251,7 +307,11 @@ impl Network {
         );
         for &tap in self.taps[&segment].iter().filter(|&&tap| Some(tap) != sender) {
             if !(self.loss)(self.log.len(), tap, &frame) {
-                self.in_flight.push(Reverse((self.now + LATENCY, self.log.len(), tap)));
+                self.in_flight.push(Reverse((
+                    self.now + *self.latencies.get(&segment).unwrap_or(&LATENCY),
+                    self.log.len(),
+                    tap,
+                )));
             }
         }
         self.log.push(Sent { at: self.now, segment, frame });
@@ -318,8 +378,8 @@ impl Network {
             &header,
             frame,
         );
-        let prunes =
-            header.destination.is_multicast() && switch.table().policy().pruning.contains(port);
+        let prunes = header.destination.is_multicast()
+            && switch.domain().table.policy().pruning.contains(port);
         let egress = ports.iter().map(|port| (segments[usize::from(port)], port)).collect();
         match verdict {
             Verdict::Control | Verdict::Copy => switch.control_frame(now, port, frame),

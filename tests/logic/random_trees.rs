@@ -180,7 +180,7 @@ impl World {
     }
 }
 
-fn seeds(usual: u64) -> std::ops::Range<u64> {
+pub fn seeds(usual: u64) -> std::ops::Range<u64> {
     0..std::env::var("EGMP_SEEDS").map_or(usual, |count| count.parse().unwrap())
 }
 
@@ -222,7 +222,7 @@ fn without_loss_a_change_settles_without_waiting_for_a_round() {
             let chatter: Vec<_> = world.network.log[sent..]
                 .iter()
                 .take(9)
-                .map(|sent| Heard::read(&sent.frame).unwrap().to_string())
+                .filter_map(|sent| Some(Heard::read(&sent.frame)?.to_string()))
                 .collect();
             assert!(chatter.is_empty(), "seed {seed}, change {change}: not at rest: {chatter:#?}");
         }

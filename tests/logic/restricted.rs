@@ -97,6 +97,7 @@ fn an_agent_finds_the_refused_group_and_keeps_the_rest() {
             .network
             .agent(host)
             .memberships()
+            .into_iter()
             .filter(|(_, status, _)| *status != Status::Granted);
         assert_eq!(
             declined.map(|(item, status, _)| (item.key(), status)).collect::<Vec<_>>(),

@@ -52,7 +52,7 @@ fn hello_join_leave_and_bye() {
             switch.rgmp(1, kind, group);
             assert_eq!(switch.routed(), due, "after {kind:#x}");
         }
-        assert_eq!(switch.network.switch(0).rgmp().counters(1).ignored, 2);
+        assert_eq!(switch.network.switch(0).domain().rgmp.counters(1).ignored, 2);
         assert!(switch.members(Ip::V6).contains(&1), "RGMP constrains IPv4 only");
     }
 }
@@ -93,7 +93,7 @@ fn both_timers_run_for_five_intervals() {
             switch.wait(wait);
             assert_eq!(switch.routed(), due);
         }
-        assert_eq!(switch.network.switch(0).table().size(), (0, 0));
+        assert_eq!(switch.network.switch(0).fabric().size(), (0, 0));
     }
 }
 
@@ -121,7 +121,7 @@ fn two_routers_on_a_port_raise_an_alert_and_may_be_flooded() {
         for router in [1, 2] {
             switch.rgmp(router, RGMP_HELLO, 0);
         }
-        let conflict = |switch: &OneSwitch| switch.network.switch(0).rgmp().conflict(1);
+        let conflict = |switch: &OneSwitch| switch.network.switch(0).domain().rgmp.conflict(1);
         assert_eq!(
             (conflict(&switch), switch.routed().len()),
             (Some(vec![V4.source(1), V4.source(2)]), if flood { 3 } else { 0 })
@@ -148,7 +148,7 @@ fn bad_messages_rules_and_a_disabled_protocol() {
         switch.feed(1, frame);
     }
     switch.rgmp(1, RGMP_JOIN, 2);
-    let counters = switch.network.switch(0).rgmp().counters(1);
+    let counters = switch.network.switch(0).domain().rgmp.counters(1);
     assert_eq!(
         (
             [counters.bad_checksum, counters.truncated, counters.invalid, counters.refused],
@@ -172,7 +172,7 @@ fn a_switch_speaks_rgmp_upstream_for_its_members() {
     let mut network = Network::new(1);
     network.add_switch(
         &[0, 1],
-        |_| "mode = 'normal'\nrouter = 'always'".into(),
+        |_| "mode = 'normal'\nrouter = 'always'\ngmrp = 'off'".into(),
         "[egmp]\nenabled = false",
     );
     network.add_switch(&[1, 2, 3], |port| format!("rgmp-upstream = {}", port == 0), "");

@@ -350,7 +350,7 @@ fn a_full_table_refuses_new_state_and_keeps_the_old() {
     switch.leave(1, INCLUDE, &[G, B]);
     switch.wait(100);
     assert_eq!(switch.reach_from(B, G), [1, 3]);
-    assert_eq!(switch.network.switch(0).egmp().counters(1).table_full, 2);
+    assert_eq!(switch.network.switch(0).domain().egmp.counters(1).table_full, 2);
 
     switch.leave(1, UNFILTERED, &[H]);
     switch.wait(100);
@@ -382,7 +382,7 @@ fn every_rpc_error_has_its_reply() {
     assert_eq!(switch.reach(G), NOBODY, "a call that does not parse changes nothing");
     assert_eq!(switch.raw(1, A, &call(9, CLIENT, 3, &[])), None);
     assert_eq!(switch.raw(1, A, &call(9, SERVER, PING, &[])).unwrap()[..4], SUCCESS);
-    assert_eq!(switch.network.switch(0).egmp().counters(1).malformed, 11);
+    assert_eq!(switch.network.switch(0).domain().egmp.counters(1).malformed, 11);
 }
 
 #[test]
@@ -393,7 +393,10 @@ fn error_replies_are_rate_limited_for_each_port() {
     assert!((64..80).contains(&answered), "{answered}");
     assert!(switch.raw(2, B, &bad).is_some());
     switch.join(1, UNFILTERED, &[G]);
-    assert_eq!(switch.network.switch(0).egmp().counters(1).errors_unsent as usize, 1000 - answered);
+    assert_eq!(
+        switch.network.switch(0).domain().egmp.counters(1).errors_unsent as usize,
+        1000 - answered
+    );
 }
 
 #[test]
@@ -409,9 +412,11 @@ fn priorities_are_kept_and_a_link_loss_clears_only_what_was_learned() {
     assert_eq!(priorities(&switch), Some(7));
 
     switch.leave(1, UNFILTERED, &[H]);
-    switch.network.with_switch(0, |switch, now| switch.port_down(now, 1));
+    switch.network.with_switch(0, |switch, now| switch.set_link(now, 1, None));
     assert_eq!(switch.reach(H), NOBODY);
-    switch.network.with_switch(0, |switch, now| switch.port_up(now, 1, station(50), 1500));
+    switch.network.with_switch(0, |switch, now| {
+        switch.set_link(now, 1, crate::network::carrier(station(50)))
+    });
     assert_eq!((switch.reach(G), switch.reach(H), priorities(&switch)), (vec![], vec![1], Some(0)));
 }
 
@@ -456,7 +461,7 @@ fn the_ether_type_and_addresses_are_configurable_and_egmp_can_be_off() {
 
     let mut switch = OneSwitch::new([""; 3], "[egmp]\nenabled = false");
     assert_eq!(switch.raw(1, A, &call(1, SERVER, PING, &[])), None);
-    assert_eq!(switch.network.log.len(), 1);
+    assert_eq!(switch.network.log.iter().filter_map(|sent| Heard::read(&sent.frame)).count(), 1);
 }
 
 fn any_call() -> impl Strategy<Value = (usize, Vec<u8>, u64)> {
@@ -502,13 +507,13 @@ proptest! {
         for (port, frame, pause) in calls {
             switch.network.inject(port, frame);
             switch.wait(pause);
-            let maps = switch.network.switch(0).table().maps();
+            let maps = switch.network.switch(0).maps();
             prop_assert!(maps.groups.len() <= 6 && maps.sources.len() <= 8);
         }
         switch.wait(1_000_000);
-        let table = switch.network.switch(0).table();
-        prop_assert_eq!((table.size(), table.join_alls().count(), table.policy().features), ((0, 0), 0, 0));
-        prop_assert!(table.maps().groups.is_empty() && table.maps().sources.is_empty());
+        let (fabric, table) = (switch.network.switch(0).fabric(), &switch.network.switch(0).domain().table);
+        prop_assert_eq!((fabric.size(), table.join_alls().count(), table.policy().features), ((0, 0), 0, 0));
+        prop_assert!(fabric.maps.groups.is_empty() && fabric.maps.sources.is_empty());
     }
 }
 
@@ -532,5 +537,5 @@ fn a_flood_of_leave_alls_is_throttled_by_the_work_it_causes() {
     let groups: Vec<_> = (0..20_000).map(group).collect();
     groups.chunks(182).for_each(|groups| switch.join(1, UNFILTERED, groups));
     switch.raw(1, A, &call(1, SERVER, LEAVE, &descriptor(ALL_MULTICAST, &[]).repeat(122)));
-    assert_eq!(switch.network.switch(0).egmp().counters(1).throttled, 122 - 53);
+    assert_eq!(switch.network.switch(0).domain().egmp.counters(1).throttled, 122 - 53);
 }

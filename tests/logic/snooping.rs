@@ -68,7 +68,7 @@ impl OneSwitch {
     }
 
     fn counters(&self, port: u8) -> Counters {
-        self.network.switch(0).snooper().counters(port)
+        self.network.switch(0).domain().snooper.counters(port)
     }
 }
 
@@ -105,7 +105,7 @@ fn every_record_in_both_modes() {
         });
         assert_eq!(seen, due, "{ip:?}, exclude {exclude}, record {kind}");
         switch.wait(100_000);
-        assert_eq!(switch.network.switch(0).table().size(), (0, 0));
+        assert_eq!(switch.network.switch(0).fabric().size(), (0, 0));
     }
 }
 
@@ -311,7 +311,7 @@ fn a_querier_with_an_address_is_elected_as_a_router_would_be() {
         (Ip::V4, snooping([""; 3], "[snooping]\nquerier-address = '192.0.2.50'"));
     for (rival, querying) in [(60, true), (40, false)] {
         switch.feed(3, ip.query(station(rival), ip.local(station(rival)), 100, None));
-        assert_eq!(switch.network.switch(0).snooper().queriers()[0].querying, querying);
+        assert_eq!(switch.network.switch(0).domain().snooper.queriers()[0].querying, querying);
     }
     switch.feed(1, ip.older_report(station(1), ip.group(1)));
     let mark = switch.network.log.len();
@@ -380,7 +380,8 @@ fn routers_are_found_four_ways_and_get_all_groups_and_all_reports() {
                     && switch
                         .network
                         .switch(0)
-                        .snooper()
+                        .domain()
+                        .snooper
                         .queriers()
                         .iter()
                         .all(|querier| querier.querying)
@@ -591,7 +592,7 @@ fn a_chain_with_no_router_serves_both_directions_with_or_without_egmp() {
         }
         let settle = |network: &mut Network, from: usize, group: u16| {
             let frame = datagram(station(100 + from as u32), ip.source(1), ip.group(group));
-            for _ in 0..300 {
+            for _ in 0..400 {
                 network.stream_frame(from, &frame);
                 network.run(ms(10));
             }
@@ -657,15 +658,15 @@ proptest! {
 
     #[test]
     fn any_messages_stay_within_the_limits_and_expire(messages in prop::collection::vec((1..4usize, any_message(), 0..1500u64), 1..150)) {
-        let mut switch = snooping(["fast-leave = true", "", ""], "[limits]\ngroups = 7\nsources = 9\n[snooping]\ntrack-hosts = true\nquery-interval = '8h'\n[egmp]\nenabled = false");
+        let mut switch = snooping(["fast-leave = true", "", ""], "[limits]\ngroups = 7\nsources = 9\n[snooping]\ntrack-hosts = true\nquery-interval = '8h'\n[gmrp]\nenabled = false\n[egmp]\nenabled = false");
         for (port, frame, pause) in messages {
             switch.feed(port, frame);
             switch.wait(pause);
-            let maps = switch.network.switch(0).table().maps();
+            let maps = switch.network.switch(0).maps();
             prop_assert!(maps.groups.len() <= 7 && maps.sources.len() <= 9);
         }
         switch.network.run(Duration::from_secs(300_000));
-        prop_assert_eq!(switch.network.switch(0).table().size(), (0, 0));
+        prop_assert_eq!(switch.network.switch(0).fabric().size(), (0, 0));
         prop_assert!(switch.network.switch(0).routers(switch.network.now).is_empty());
     }
 }

@@ -2,11 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use egmp::forwarding::{Filter, Limits, Maps, MemoryMaps, Origin, Prefix, Rules, Table};
+use egmp::forwarding::{Fabric, Filter, Limits, Maps, MemoryMaps, Origin, Prefix, Rules, Table};
 use egmp_common::{
-    Mac, PortId, PortSet,
+    Mac, PortSet,
     decision::Ingress,
-    maps::{GroupEntry, GroupKey, Policy, SourceEntry, SourceKey},
+    maps::{
+        Bridge, FilterEntry, GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry,
+        StationKey, Vlan,
+    },
     packet::Header,
 };
 use proptest::prelude::*;
@@ -47,8 +50,16 @@ impl Watched {
 }
 
 impl Maps for Watched {
-    fn set_policy(&mut self, policy: &Policy) {
-        self.maps.set_policy(policy);
+    fn set_bridge(&mut self, bridge: &Bridge) {
+        self.maps.set_bridge(bridge);
+    }
+
+    fn set_policy(&mut self, vlan: Vlan, policy: &Policy) {
+        self.maps.set_policy(vlan, policy);
+    }
+
+    fn set_filter(&mut self, key: StationKey, entry: Option<&FilterEntry>) {
+        self.maps.set_filter(key, entry);
     }
 
     fn set_group(&mut self, key: GroupKey, entry: Option<&GroupEntry>) {
@@ -65,12 +76,12 @@ impl Maps for Watched {
         self.maps.set_restriction(groups, ports);
     }
 
-    fn station(&self, address: Mac) -> Option<PortId> {
-        self.maps.station(address)
+    fn station(&self, key: StationKey) -> Option<StationEntry> {
+        self.maps.station(key)
     }
 
-    fn set_station(&mut self, address: Mac, port: Option<PortId>) {
-        self.maps.set_station(address, port);
+    fn set_station(&mut self, key: StationKey, entry: Option<StationEntry>) {
+        self.maps.set_station(key, entry);
     }
 }
 
@@ -88,26 +99,27 @@ proptest! {
 
     #[test]
     fn no_write_drops_or_leaks_a_frame_on_the_way(changes in prop::collection::vec((0..2u8, any::<bool>(), any_filter()), 1..20)) {
-        let policy = Policy { forwarding: (0..10).collect(), ..Policy::default() };
-        let mut table = Table::new(Watched::default(), policy, Limits::default(), Rules::default());
+        let ports = (0..10).collect();
+        let fabric = Fabric::share(Watched::default(), Bridge { forwarding: ports, ..Bridge::default() }, Limits::default(), Rules::default());
+        let mut table = Table::new(fabric.clone(), 0, Policy { ports, ..Policy::default() });
         let mut wanted = BTreeMap::new();
         for (port, fixed, filter) in changes {
             let origin = if fixed { Origin::Static } else { Origin::Egmp };
-            let before = table.maps_mut().look();
-            table.maps_mut().history.clear();
+            let before = fabric.borrow_mut().maps.look();
+            fabric.borrow_mut().maps.history.clear();
             table.set_member(port, origin, group(1), &filter);
             wanted.insert((port, origin), filter);
-            let after = table.maps_mut().look();
+            let after = fabric.borrow_mut().maps.look();
             for (index, source) in SOURCES.map(station).enumerate() {
                 let due: PortSet = wanted.iter().filter(|(_, filter)| filter.admits(source)).map(|(key, _)| key.0).collect();
                 prop_assert_eq!(after[index], due);
-                prop_assert!(table.maps().history.iter().all(|reach| [before[index], due].contains(&reach[index])));
+                prop_assert!(fabric.borrow().maps.history.iter().all(|reach| [before[index], due].contains(&reach[index])));
             }
         }
         for (port, origin) in wanted.into_keys() {
             table.set_member(port, origin, group(1), &Filter::NONE);
         }
-        prop_assert!(table.size() == (0, 0) && table.maps().maps.groups.is_empty() && table.maps().maps.sources.is_empty());
+        prop_assert!(fabric.borrow().size() == (0, 0) && fabric.borrow().maps.maps.groups.is_empty() && fabric.borrow().maps.maps.sources.is_empty());
     }
 }
 

@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// The fields of each frame that passes a display filter.
-fn tshark(file: &Path, filter: &str, fields: &[&str]) -> Vec<Vec<String>> {
+pub fn tshark(file: &Path, filter: &str, fields: &[&str]) -> Vec<Vec<String>> {
     let mut command = Command::new("tshark");
     command
         .args(["-n", "-o", "ip.check_checksum:TRUE", "-T", "fields", "-Y", filter, "-r"])
@@ -35,6 +35,15 @@ fn tshark(file: &Path, filter: &str, fields: &[&str]) -> Vec<Vec<String>> {
         .collect()
 }
 
+pub fn capture(frames: &[Vec<u8>]) -> tempfile::NamedTempFile {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut writer = PcapWriter::new(file.as_file()).unwrap();
+    for frame in frames {
+        writer.write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, frame)).unwrap();
+    }
+    file
+}
+
 #[test]
 fn no_frame_that_the_product_sends_has_a_fault() {
     let mut frames = Vec::new();
@@ -45,7 +54,7 @@ fn no_frame_that_the_product_sends_has_a_fault() {
     ] {
         let mut switch = snooping(
             ["", "rgmp-upstream = true", ""],
-            &format!("[egmp]\nenabled = false\n[snooping]\n{settings}"),
+            &format!("[egmp]\nenabled = false\n[gmrp]\nenabled = false\n[snooping]\n{settings}"),
         );
         for ip in Ip::BOTH {
             let sources = [ip.source(1), ip.source(2)];
@@ -64,13 +73,7 @@ fn no_frame_that_the_product_sends_has_a_fault() {
         );
     }
     frames.push(Message::Bye.frame(station(1), [192, 0, 2, 1].into()));
-    let file = tempfile::NamedTempFile::new().unwrap();
-    let mut writer = PcapWriter::new(file.as_file()).unwrap();
-    frames.iter().for_each(|frame| {
-        _ = writer
-            .write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, frame))
-            .unwrap()
-    });
+    let file = capture(&frames);
 
     let fields = ["_ws.col.Protocol", "_ws.col.Info", "_ws.expert.message"];
     assert_eq!(
@@ -95,24 +98,25 @@ fn no_frame_that_the_product_sends_has_a_fault() {
 }
 
 /// The folder of public captures, which are not part of the project.
-fn captures() -> Option<PathBuf> {
+pub fn captures() -> Option<PathBuf> {
     let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/captures");
-    Some(std::env::var_os("EGMP_CAPTURES").map_or_else(beside, PathBuf::from))
-        .filter(|folder| folder.is_dir())
+    let folder = std::env::var_os("EGMP_CAPTURES").map_or_else(beside, PathBuf::from);
+    if !folder.is_dir() {
+        // Written past the test harness, which would hide it.
+        writeln!(
+            std::io::stderr(),
+            "SKIPPED a capture test: set EGMP_CAPTURES to the folder of captures"
+        )
+        .unwrap();
+    }
+    folder.is_dir().then_some(folder)
 }
 
 /// Each sender of a capture gets one of ports 1 to 3. At the end, the switch must hold what the
 /// last word of each port, in tshark's reading, asks for.
 #[test]
 fn captures_replay_to_the_state_that_they_imply() {
-    let Some(folder) = captures() else {
-        // Written past the test harness, which would hide it.
-        return writeln!(
-            std::io::stderr(),
-            "SKIPPED the capture test: set EGMP_CAPTURES to the folder of captures"
-        )
-        .unwrap();
-    };
+    let Some(folder) = captures() else { return };
     for name in [
         "packetnet-IGMP-dataset",
         "tcpdump-IGMP_V1",
@@ -193,7 +197,7 @@ fn captures_replay_to_the_state_that_they_imply() {
         assert!(!implied.is_empty());
         assert_eq!(members.chain(routers).collect::<BTreeSet<_>>(), implied, "{name}");
         let faults = (1..4)
-            .map(|port| product.snooper().counters(port))
+            .map(|port| product.domain().snooper.counters(port))
             .map(|count| count.truncated + count.bad_checksum + count.invalid);
         assert_eq!(faults.sum::<u64>(), 0, "{name}");
     }

@@ -10,6 +10,7 @@ use clap::Parser;
 use crate::shell::{command, output, run};
 
 const IPROUTE: (&str, &[&str]) = ("ip -V", &["iproute2"]);
+const OPEN_VSWITCH: (&str, &[&str]) = ("ovs-vswitchd --version", &["openvswitch-switch"]);
 
 /// The programs that tests run, each with an argument that makes it succeed, and its packages.
 const TEST_TOOLS: &[(&str, &[&str])] = &[
@@ -19,6 +20,7 @@ const TEST_TOOLS: &[(&str, &[&str])] = &[
     ("pkg-config --exists libtirpc", &["pkg-config", "libtirpc-dev"]),
     ("cpp --version", &["gcc"]),
     ("tshark --version", &["tshark"]),
+    OPEN_VSWITCH,
     ("nft --version", &["nftables"]),
 ];
 
@@ -71,7 +73,7 @@ fn main() -> Result<()> {
         }
         Task::Bench { arguments } => {
             require_root("benchmark")?;
-            install_tools(&[IPROUTE])?;
+            install_tools(&[IPROUTE, OPEN_VSWITCH])?;
             run(command("cargo bench --locked --package egmp-userspace --bench compare --")
                 .args(arguments))
         }

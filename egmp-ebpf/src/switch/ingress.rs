@@ -4,13 +4,13 @@ use aya_ebpf::{bindings::BPF_NOEXIST, helpers::generated::bpf_ktime_get_coarse_n
 use egmp_common::{
     MAX_PORTS, PortId, PortSet,
     counters::DropReason,
-    decision::{self, Ingress, Verdict},
-    maps::{Policy, PortEntry, StationEntry, StationKey, tick},
+    decision::{self, Ingress, Tables, Verdict},
+    maps::{Bridge, PortEntry, StationEntry, StationKey, tick},
     packet::{Header, Packet},
 };
 
 use crate::{
-    maps::{Maps, POLICY, PORT_NUMBERS, PORTS, STATIONS, count},
+    maps::{BRIDGE, Maps, PORT_NUMBERS, PORTS, STATIONS, count},
     report,
 };
 
@@ -18,7 +18,7 @@ use crate::{
 pub struct Arrival {
     pub port: PortId,
     pub entry: &'static PortEntry,
-    pub policy: &'static Policy,
+    pub bridge: &'static Bridge,
     /// Coarse monotonic nanoseconds.
     pub now: u64,
     /// Whether the source is still missing from the address table.
@@ -33,7 +33,7 @@ impl Arrival {
         Some(Self {
             port,
             entry: PORTS.get(port.into())?,
-            policy: POLICY.get(0)?,
+            bridge: BRIDGE.get(0)?,
             // SAFETY: the helper takes no arguments and has no preconditions.
             now: unsafe { bpf_ktime_get_coarse_ns() },
             not_learned: false,
@@ -47,17 +47,21 @@ impl Arrival {
         packet: &impl Packet,
         ports: &mut PortSet,
     ) -> Verdict {
-        if decision::teaches(self.policy, self.port, header) {
-            self.not_learned = !self.learn(StationKey::new(header.source));
+        if decision::teaches(self.bridge, self.port, header) {
+            self.not_learned = !self.learn(StationKey::new(0, header.source));
         }
         let ingress = Ingress { port: self.port, address: self.entry.address };
-        decision::decide(&Maps, self.policy, ingress, header, packet, ports)
+        decision::decide(&Maps, self.bridge, ingress, header, packet, ports)
     }
 
     #[inline(always)]
     fn learn(&self, key: StationKey) -> bool {
         const ALREADY_THERE: i32 = -17;
-        let fresh = StationEntry { port: self.port.into(), seen: tick(self.now) };
+        let fresh = StationEntry {
+            port: self.port.into(),
+            epoch: self.bridge.epochs[usize::from(self.port)],
+            seen: tick(self.now),
+        };
         let Some(entry) = STATIONS.get_ptr_mut(key) else {
             let result = STATIONS.insert(key, fresh, BPF_NOEXIST.into());
             return matches!(result, Ok(()) | Err(ALREADY_THERE));
@@ -87,7 +91,7 @@ impl Arrival {
         count_drop(self.port, reason);
         if matches!(reason, DropReason::NoMember | DropReason::SourceFiltered)
             && header.destination.is_multicast()
-            && self.policy.pruning.contains(self.port)
+            && Maps.policy(0).is_some_and(|policy| policy.pruning.contains(self.port))
         {
             report::unwanted(self, header.destination);
         }

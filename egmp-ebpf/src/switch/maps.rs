@@ -10,8 +10,8 @@ use egmp_common::{
     counters::PortCounters,
     decision::Tables,
     maps::{
-        GroupEntry, GroupKey, MAX_SLOTS, Policy, PortEntry, SlotEntry, SourceEntry, SourceKey,
-        StationEntry, StationKey, XdpReach,
+        Bridge, FilterEntry, GroupEntry, GroupKey, MAX_FILTERS, MAX_SLOTS, Policy, PortEntry,
+        SlotEntry, SourceEntry, SourceKey, StationEntry, StationKey, Vlan, XdpReach,
     },
 };
 
@@ -20,7 +20,13 @@ const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 const CONFIGURED: usize = 1;
 
 #[btf_map]
-pub static POLICY: Array<Policy, 1> = Array::new();
+pub static BRIDGE: Array<Bridge, 1> = Array::new();
+
+#[btf_map]
+static POLICIES: Array<Policy, 1> = Array::new();
+
+#[btf_map]
+static FILTERS: HashMap<StationKey, FilterEntry, MAX_FILTERS, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
 pub static XDP_REACH: Array<XdpReach, 1> = Array::new();
@@ -68,6 +74,17 @@ pub fn count(port: PortId, change: impl FnOnce(&mut PortCounters)) {
 pub struct Maps;
 
 impl Tables for Maps {
+    #[inline(always)]
+    fn policy(&self, vlan: Vlan) -> Option<&Policy> {
+        POLICIES.get(vlan.into())
+    }
+
+    #[inline(always)]
+    fn filter(&self, key: StationKey) -> Option<&FilterEntry> {
+        // SAFETY: as for `station`.
+        unsafe { FILTERS.get(key) }
+    }
+
     #[inline(always)]
     fn station(&self, key: StationKey) -> Option<&StationEntry> {
         // SAFETY: the memory stays a `StationEntry` until the program ends, even if the entry is

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::{
     Socket, config_or_default,
@@ -22,7 +22,10 @@ use crate::{
         agent::AgentConfig,
         control::{Request, ask},
     },
-    protocol::egmp::{EndstationOptions, Item, Status},
+    protocol::{
+        egmp::{EndstationOptions, Item, Status},
+        garp::Kind,
+    },
     view::{AgentView, Target},
 };
 
@@ -39,7 +42,10 @@ pub struct HostArguments {
     /// Hold back this host's streams while nobody wants them
     #[arg(long)]
     prune: bool,
-    /// A configuration file whose [egmp] section sets the EtherType, addresses and timers
+    /// Speak GMRP in place of EGMP, as this kind of participant [default: full]
+    #[arg(long, value_name = "KIND", num_args = 0..=1, require_equals = true, default_missing_value = "full")]
+    gmrp: Option<Kind>,
+    /// A configuration file whose [egmp] or [gmrp] section sets the EtherType, addresses and timers
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
 }
@@ -79,11 +85,19 @@ fn socket_of(interface: &str, socket: Socket) -> Result<PathBuf> {
 }
 
 pub fn host(arguments: HostArguments, socket: Socket) -> Result<()> {
-    let HostArguments { interface, join, router, prune, config } = arguments;
+    let HostArguments { interface, join, router, prune, gmrp, config } = arguments;
+    ensure!(
+        !prune || gmrp.is_none_or(|kind| kind == Kind::Full),
+        "--prune needs a registrar, which only --gmrp=full has"
+    );
     let socket = socket_of(&interface, socket)?;
-    let settings = config_or_default(config.as_deref())?.egmp;
+    let config = config_or_default(config.as_deref())?;
+    let (settings, gmrp) = (config.egmp, gmrp.map(|kind| (kind, config.gmrp.timing)));
     let options = EndstationOptions { router, prune };
-    daemon::agent::run(AgentConfig { interface, settings, options, memberships: join }, &socket)
+    daemon::agent::run(
+        AgentConfig { interface, settings, gmrp, options, memberships: join },
+        &socket,
+    )
 }
 
 pub fn control(command: AgentCommand, socket: Socket) -> Result<Status> {
@@ -137,5 +151,12 @@ fn table(view: &AgentView) -> String {
     if view.pruning {
         text += &format!(" and pruning; {} frames held back", view.held_frames);
     }
-    text + &format!("\negmp: {}", nonzero(&view.egmp))
+    for (protocol, counters) in
+        [("egmp", nonzero(&view.counters.egmp)), ("gmrp", nonzero(&view.counters.gmrp))]
+    {
+        if !counters.is_empty() {
+            text += &format!("\n{protocol}: {counters}");
+        }
+    }
+    text
 }

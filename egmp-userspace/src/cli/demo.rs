@@ -40,8 +40,10 @@ pub fn run() -> Result<()> {
         socket: namespace.enter(|| default_path(None))?,
     };
 
-    let config: String =
-        names.iter().map(|name| format!("[port.{name}]\nmode = \"normal\"\n")).collect();
+    let config: String = names
+        .iter()
+        .map(|name| format!("[port.{name}]\nmode = \"normal\"\nedge = true\n"))
+        .collect();
     let mut command = namespace.command(std::env::current_exe()?);
     command.args([
         "run",

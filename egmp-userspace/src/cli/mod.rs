@@ -20,12 +20,12 @@ use clap::{Parser, Subcommand};
 use log::LevelFilter;
 
 use crate::{
-    config::{Config, Datapath},
+    config::{Config, Datapath, StaticTarget},
     daemon::{
         self,
         control::{Request, ask, default_path},
     },
-    forwarding::AnyAddress,
+    forwarding::{AnyAddress, Control},
     protocol::egmp::Status,
     wire::egmp::Procedure,
 };
@@ -69,7 +69,7 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Change the running switch's static memberships
+    /// Change the running switch's static memberships and filters
     #[command(subcommand)]
     Static(StaticCommand),
     /// Run the endstation agent, which joins what an interface listens to
@@ -90,11 +90,14 @@ enum Command {
 
 #[derive(Subcommand)]
 enum StaticCommand {
-    /// Send a group to a port, in place of any static membership that it has of that group
+    /// Send a group or an address to a port, or keep it away, in place of any entry that it has for that
     Add {
         port: String,
-        /// A multicast MAC or IP address
-        group: AnyAddress,
+        /// A MAC address, an IP group, all-groups or unregistered-groups
+        group: StaticTarget,
+        /// What to do with the frames
+        #[arg(long, default_value = "forward")]
+        action: Control,
         /// Only frames from these addresses, which are of the group's kind
         #[arg(long, value_name = "ADDRESS,...", value_delimiter = ',', conflicts_with = "exclude")]
         include: Vec<AnyAddress>,
@@ -102,8 +105,8 @@ enum StaticCommand {
         #[arg(long, value_name = "ADDRESS,...", value_delimiter = ',')]
         exclude: Vec<AnyAddress>,
     },
-    /// Remove a static membership
-    Remove { port: String, group: AnyAddress },
+    /// Remove a static entry
+    Remove { port: String, group: StaticTarget },
 }
 
 /// The control socket that the user named, if any.
@@ -152,10 +155,11 @@ fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
             print(&format!("{}: valid", file.display()))?;
         }
         Command::Show { subject, json } => show::run(subject, json, &socket.of(None)?)?,
-        Command::Static(StaticCommand::Add { port, group, include, exclude }) => {
+        Command::Static(StaticCommand::Add { port, group, action, include, exclude }) => {
             let request = Request::AddStatic {
                 port,
                 group,
+                action,
                 exclude: include.is_empty(),
                 sources: [include, exclude].concat(),
             };
@@ -181,7 +185,7 @@ fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
 /// 1 is for any error, and 2 for a wrong command line.
 fn exit_code(status: Status) -> ExitCode {
     ExitCode::from(match status {
-        Status::Granted => 0,
+        Status::Granted | Status::Declared => 0,
         Status::Refused | Status::TableFull => 3,
         Status::Pending | Status::Unanswered => 4,
     })

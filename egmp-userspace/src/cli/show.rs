@@ -12,7 +12,10 @@ use super::{
 };
 use crate::{
     daemon::control::{Request, ask},
-    view::{FilterMode, GroupView, MacView, PortView, RouterView, Selection, StatsView},
+    view::{
+        FilterMode, FilterView, GroupView, MacView, PortView, RouterView, Selection, StatsView,
+        TreeView,
+    },
 };
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -25,6 +28,10 @@ pub enum Subject {
     Groups,
     /// The multicast routers, and how each was found
     Routers,
+    /// The static entries that are not memberships
+    Filters,
+    /// The spanning tree
+    Stp,
     /// Frames by port, and drops by reason
     Stats,
 }
@@ -42,6 +49,8 @@ pub fn run(subject: Subject, json: bool, socket: &Path) -> Result<()> {
         Subject::Macs => show(ask(socket, &Request::Macs)?, json, macs),
         Subject::Groups => show(ask(socket, &Request::Groups)?, json, groups),
         Subject::Routers => show(ask(socket, &Request::Routers)?, json, routers),
+        Subject::Filters => show(ask(socket, &Request::Filters)?, json, filters),
+        Subject::Stp => show(ask(socket, &Request::Stp)?, json, stp),
         Subject::Stats => show(ask(socket, &Request::Stats)?, json, stats),
     }
 }
@@ -55,6 +64,7 @@ fn ports(ports: Vec<PortView>) -> String {
         [
             port.name.clone(),
             word(&port.state),
+            word(&port.role),
             word(&port.datapath),
             word(&port.mode),
             word(&port.mtu),
@@ -64,7 +74,7 @@ fn ports(ports: Vec<PortView>) -> String {
         ]
     });
     let table = render(
-        ["PORT", "STATE", "DATAPATH", "MODE", "MTU", "ADDRESS", "INTERROGATOR", "SWITCHES"],
+        ["PORT", "STATE", "ROLE", "DATAPATH", "MODE", "MTU", "ADDRESS", "INTERROGATOR", "SWITCHES"],
         rows,
     );
     let warnings: String = ports
@@ -115,6 +125,52 @@ fn routers(routers: Vec<RouterView>) -> String {
         ]
     });
     render(["PORT", "FAMILY", "ADDRESS", "FOUND BY", "EXPIRES"], rows)
+}
+
+fn filters(filters: Vec<FilterView>) -> String {
+    let rows = filters
+        .into_iter()
+        .map(|row| [word(&row.address), row.port, word(&row.action), word(&row.protocol)]);
+    render(["ADDRESS", "PORT", "ACTION", "PROTOCOL"], rows)
+}
+
+fn stp(tree: TreeView) -> String {
+    if !tree.enabled {
+        return "The spanning tree is off, and BPDUs flood.".into();
+    }
+    let rows = tree.ports.into_iter().map(|port| {
+        let notes = [
+            ("edge", port.edge),
+            ("shared", !port.point_to_point),
+            ("legacy STP", !port.rapid),
+            ("shut by BPDU guard", port.guarded),
+        ];
+        let notes: Vec<_> =
+            notes.into_iter().filter_map(|(note, holds)| holds.then_some(note)).collect();
+        [
+            port.name,
+            word(&port.role),
+            word(&port.state),
+            port.cost.to_string(),
+            port.priority.to_string(),
+            word(&port.designated_bridge),
+            notes.join(", "),
+        ]
+    });
+    let way = tree
+        .root_port
+        .map_or("this switch".into(), |port| format!("by {port}, at cost {}", tree.root_cost));
+    let last = tree
+        .last_change_seconds
+        .map(|seconds| format!(", the last {seconds}s ago"))
+        .unwrap_or_default();
+    format!(
+        "bridge {}\nroot   {} ({way})\n{} topology changes{last}\n\n{}",
+        tree.bridge,
+        tree.root,
+        tree.topology_changes,
+        render(["PORT", "ROLE", "STATE", "COST", "PRIORITY", "DESIGNATED BRIDGE", "NOTES"], rows)
+    )
 }
 
 fn list(addresses: &BTreeSet<impl Display>) -> String {
@@ -172,6 +228,8 @@ fn stats(stats: StatsView) -> String {
             ("egmp", nonzero(&port.egmp)),
             ("snooping", nonzero(&port.snooping)),
             ("rgmp", nonzero(&port.rgmp)),
+            ("gmrp", nonzero(&port.gmrp)),
+            ("stp", nonzero(&port.stp)),
         ] {
             if !counters.is_empty() {
                 text += &format!("\n{} {title}: {counters}", port.name);

@@ -1,6 +1,6 @@
 //! Plain-text tables.
 
-use serde::Serialize;
+pub use crate::view::word;
 
 /// Lines up the rows under their headings.
 pub fn render<const N: usize>(
@@ -22,13 +22,4 @@ pub fn render<const N: usize>(
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
-}
-
-/// A value as its JSON spells it, so that tables and JSON agree. A missing one is a dash.
-pub fn word(value: &impl Serialize) -> String {
-    match serde_json::to_value(value).unwrap_or_default() {
-        serde_json::Value::String(text) => text,
-        serde_json::Value::Null => "-".into(),
-        other => other.to_string(),
-    }
 }

@@ -7,15 +7,17 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{
-    Config, Datapath, PortConfig, Static,
+    Config, Datapath, PortConfig, Static, StaticTarget,
+    bridge_sections::{Choice, GmrpFile, StpFile, priority},
     ip_sections::{RgmpFile, SnoopingFile},
     values::{Problem, Result, duration, number, problem},
 };
 use crate::{
-    forwarding::{Action, AnyAddress, Filter, Limits, MemoryMaps, PortMode, Prefix, Rule},
+    forwarding::{Action, AnyAddress, Control, Filter, Limits, MemoryMaps, PortMode, Prefix, Rule},
     protocol::{
         egmp::{InterSwitch, PortSettings, Settings},
-        rgmp,
+        gmrp::Declaring,
+        rgmp, rstp,
         snooping::{self, RouterPort},
     },
     switch::Switch,
@@ -33,6 +35,8 @@ struct File {
     egmp: Egmp,
     snooping: SnoopingFile,
     rgmp: RgmpFile,
+    stp: StpFile,
+    gmrp: GmrpFile,
     limits: LimitsFile,
     rule: Vec<Spanned<RuleFile>>,
 }
@@ -48,13 +52,19 @@ pub(super) struct Port {
     snooping: Option<bool>,
     router: RouterPort,
     rgmp_upstream: bool,
+    gmrp: Declaring,
+    priority: Option<Spanned<i64>>,
+    cost: Option<Spanned<i64>>,
+    edge: Option<Choice>,
+    point_to_point: Option<Choice>,
+    bpdu_guard: Option<bool>,
     #[serde(rename = "static")]
     statics: Vec<StaticFile>,
 }
 
 impl Port {
     /// The port with its defaults filled in, and as yet no static memberships.
-    pub(super) fn settle(&self, name: &str) -> PortConfig {
+    pub(super) fn settle(&self, name: &str, stp: rstp::PortSettings) -> PortConfig {
         let &Self {
             mode, fast_leave, allow_sniffing, locate_unicast, inter_switch, router, ..
         } = self;
@@ -78,15 +88,30 @@ impl Port {
                 deaf: router == RouterPort::Never,
                 upstream: self.rgmp_upstream,
             },
+            stp,
+            gmrp: self.gmrp,
             statics: Vec::new(),
         }
+    }
+
+    fn stp(&self, default: rstp::PortSettings) -> Result<rstp::PortSettings> {
+        Ok(rstp::PortSettings {
+            priority: priority(&self.priority, 16)?.unwrap_or(default.priority),
+            bpdu_guard: self.bpdu_guard.unwrap_or(default.bpdu_guard),
+            cost: number("cost", &self.cost, 1..=200_000_000)?,
+            edge: self.edge.map_or(default.edge, |choice| choice.0),
+            point_to_point: self.point_to_point.and_then(|choice| choice.0),
+        })
     }
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct StaticFile {
-    group: Spanned<AnyAddress>,
+    #[serde(alias = "address")]
+    group: Spanned<StaticTarget>,
+    #[serde(default)]
+    action: Control,
     include: Option<Vec<AnyAddress>>,
     exclude: Option<Vec<AnyAddress>>,
 }
@@ -130,7 +155,11 @@ pub fn parse(text: &str) -> Result<Config> {
         offset: error.span().map_or(0, |span| span.start),
         message: error.message().replace('\n', ": "),
     })?;
+    let (stp, port_stp) = file.stp.settle()?;
     let mut config = Config {
+        stp,
+        port_stp,
+        gmrp: file.gmrp.settle()?,
         datapath: file.datapath,
         egmp: egmp(&file.egmp)?,
         snooping: file.snooping.settle()?,
@@ -151,7 +180,7 @@ pub fn parse(text: &str) -> Result<Config> {
         if port.rgmp_upstream && !config.rgmp.enabled {
             return Err(problem(name, "rgmp-upstream needs RGMP, which is not enabled"));
         }
-        config.ports[usize::from(id)] = port.settle(name.get_ref());
+        config.ports[usize::from(id)] = port.settle(name.get_ref(), port.stp(port_stp)?);
     }
     let mut rule_groups = 0;
     for entry in &file.rule {
@@ -179,11 +208,11 @@ pub fn parse(text: &str) -> Result<Config> {
                     format!("{group} is listed twice for this port"),
                 ));
             }
-            let membership = Static::new(group, &sources(entry)?)
+            let membership = Static::new(group, entry.action, &sources(entry)?)
                 .and_then(|membership| trial.add_static(id, &membership).map(|()| membership));
             config.ports[usize::from(id)]
                 .statics
-                .push(membership.map_err(|error| problem(&entry.group, error))?);
+                .push(membership.map_err(|error| problem(&entry.group, format!("{error:#}")))?);
         }
     }
     Ok(config)

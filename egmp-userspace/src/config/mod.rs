@@ -1,5 +1,6 @@
 //! The switch's configuration, checked and with its defaults filled in.
 
+mod bridge_sections;
 mod file;
 mod ip_sections;
 mod statics;
@@ -12,12 +13,12 @@ use anyhow::{Context, Result, anyhow, ensure};
 use egmp_common::{MAX_PORTS, PortId};
 use serde::Deserialize;
 
-pub use self::statics::{Static, check_sources};
+pub use self::statics::{Static, StaticTarget, check_sources};
 use crate::{
     forwarding::{Limits, Rules},
     protocol::{
         egmp::{PortSettings, Settings},
-        rgmp, snooping,
+        gmrp, rgmp, rstp, snooping,
     },
 };
 
@@ -40,6 +41,8 @@ pub struct PortConfig {
     pub settings: PortSettings,
     pub snooping: snooping::PortSettings,
     pub rgmp: rgmp::PortSettings,
+    pub stp: rstp::PortSettings,
+    pub gmrp: gmrp::Declaring,
     pub statics: Vec<Static>,
 }
 
@@ -53,6 +56,10 @@ pub struct Config {
     pub egmp: Settings,
     pub snooping: snooping::Settings,
     pub rgmp: rgmp::Settings,
+    pub stp: rstp::Settings,
+    /// For the ports that do not say otherwise.
+    pub port_stp: rstp::PortSettings,
+    pub gmrp: gmrp::Settings,
     pub limits: Limits,
     pub rules: Rules,
 }
@@ -66,6 +73,9 @@ impl Default for Config {
             egmp: Settings::default(),
             snooping: snooping::Settings::default(),
             rgmp: rgmp::Settings::default(),
+            stp: rstp::Settings::default(),
+            port_stp: rstp::PortSettings::default(),
+            gmrp: gmrp::Settings::default(),
             limits: Limits::default(),
             rules: Rules::default(),
         }
@@ -105,7 +115,7 @@ impl Config {
         check_interface_name(name)?;
         let id = PortId::try_from(self.ports.len())
             .map_err(|_| anyhow!("a switch has at most {MAX_PORTS} ports"))?;
-        self.ports.push(file::Port::default().settle(name));
+        self.ports.push(file::Port::default().settle(name, self.port_stp));
         Ok(id)
     }
 

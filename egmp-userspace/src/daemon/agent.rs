@@ -1,4 +1,4 @@
-//! The endstation agent: it carries the interface's state and frames to an [`Endstation`].
+//! The endstation agent: it carries the interface's state and frames to a [`Station`].
 
 use std::{
     collections::BTreeSet,
@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use egmp_common::{Mac, packet::Header};
+use egmp_common::{Mac, decision::GMRP_ADDRESS, packet::Header};
 
 use super::{
     control::{Answer, Listener, Request},
@@ -27,6 +27,9 @@ use crate::{
     protocol::{
         TokenBucket,
         egmp::{Endstation, EndstationOptions, Interface, Item, Key, Settings, Status},
+        garp::{Kind, Timing},
+        gmrp::GmrpStation,
+        station::Station,
     },
     view::{AgentMembership, AgentView, Target},
     wire::ethernet,
@@ -43,6 +46,8 @@ const MAX_ADDED: usize = 1 << 16;
 pub struct AgentConfig {
     pub interface: String,
     pub settings: Settings,
+    /// With this, the agent speaks GMRP in place of EGMP.
+    pub gmrp: Option<(Kind, Timing)>,
     pub options: EndstationOptions,
     pub memberships: Vec<Item>,
 }
@@ -61,8 +66,12 @@ impl Binding {
         let lock = InterfaceLocks::open()?;
         ensure!(lock.claim(link.ifindex), "another egmp daemon is already running on it");
         let socket = PacketSocket::open()?;
-        socket.bind(link.ifindex, config.settings.ether_type, 4 << 20)?;
-        socket.listen(link.ifindex, Listen::Group(config.settings.endstation_address), true)?;
+        let (ether_type, address) = match config.gmrp {
+            Some(_) => (PacketSocket::LLC, GMRP_ADDRESS),
+            None => (config.settings.ether_type, config.settings.endstation_address),
+        };
+        socket.bind(link.ifindex, ether_type, 4 << 20)?;
+        socket.listen(link.ifindex, Listen::Group(address), true)?;
         if config.options.router {
             socket.listen(link.ifindex, Listen::AllMulticast, true)?;
         }
@@ -87,7 +96,7 @@ struct Agent {
     links: Links,
     /// `None` while the interface is missing.
     binding: Option<Binding>,
-    station: Endstation,
+    station: Box<dyn Station>,
     unicast: BTreeSet<Mac>,
     send_errors: u64,
     log_budget: TokenBucket,
@@ -155,7 +164,12 @@ impl Agent {
         let memberships = std::mem::take(&mut config.memberships);
         let mut agent = Self {
             binding: Some(Binding::new(&config, link).context(config.interface.clone())?),
-            station: Endstation::new(config.settings, config.options, rand::random()),
+            station: match config.gmrp {
+                Some((kind, timing)) => {
+                    Box::new(GmrpStation::new(timing, kind, config.options, rand::random()))
+                }
+                None => Box::new(Endstation::new(config.settings, config.options, rand::random())),
+            },
             unicast: BTreeSet::new(),
             send_errors: 0,
             log_budget: TokenBucket::new(20, Duration::from_secs(1)),
@@ -279,6 +293,7 @@ impl Agent {
             self.station.added() < MAX_ADDED,
             "the agent holds at most {MAX_ADDED} added memberships"
         );
+        self.station.check(&item)?;
         self.station.join(item);
         Ok(())
     }
@@ -314,8 +329,8 @@ impl Agent {
                 .and_then(|binding| binding.filter.as_ref())
                 .map_or(0, EgressFilter::held_frames),
             send_errors: self.send_errors,
-            memberships: self.station.memberships().map(membership).collect(),
-            egmp: self.station.counters(),
+            memberships: self.station.memberships().into_iter().map(membership).collect(),
+            counters: self.station.counters(),
         }
     }
 }

@@ -23,8 +23,9 @@ use tokio::{
 };
 
 use crate::{
+    config::StaticTarget,
     datapath::lock::{RUN_DIRECTORY, make_run_directory, namespace_id},
-    forwarding::AnyAddress,
+    forwarding::{AnyAddress, Control},
     view::{Selection, Target},
 };
 
@@ -41,9 +42,20 @@ pub enum Request {
     Macs,
     Groups,
     Routers,
+    Filters,
+    Stp,
     Stats,
-    AddStatic { port: String, group: AnyAddress, exclude: bool, sources: Vec<AnyAddress> },
-    RemoveStatic { port: String, group: AnyAddress },
+    AddStatic {
+        port: String,
+        group: StaticTarget,
+        action: Control,
+        exclude: bool,
+        sources: Vec<AnyAddress>,
+    },
+    RemoveStatic {
+        port: String,
+        group: StaticTarget,
+    },
     Agent,
     AgentJoin(Selection),
     AgentLeave(Target),

@@ -1,5 +1,6 @@
 //! The long-running programs: the switch and the agents.
 
+mod ageing;
 pub mod agent;
 pub mod control;
 mod requests;

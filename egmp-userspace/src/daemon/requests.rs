@@ -16,8 +16,9 @@ use crate::{
         ports::{PREPARE_VETH, Ports},
     },
     forwarding::Filter,
+    protocol::rstp::GUARD_TIME,
     switch::Switch,
-    view::{MacView, PortState, PortStats, PortView, StatsView, TableStats},
+    view::{MacView, PortStats, PortView, StatsView, TableStats},
 };
 
 pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) -> Result<Answer> {
@@ -47,10 +48,12 @@ pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) 
             }))
         }
         Request::Routers => Ok(Answer::of(switch.routers(Instant::now()))),
+        Request::Filters => Ok(Answer::of(switch.filters())),
+        Request::Stp => Ok(Answer::of(switch.spanning_tree(Instant::now()))),
         Request::Stats => {
-            let (maps, (groups, sources)) = (switch.table().maps(), switch.table().size());
+            let (maps, (groups, sources)) = (switch.maps(), switch.fabric().size());
             Ok(Answer::of(StatsView {
-                queriers: switch.snooper().queriers(),
+                queriers: switch.domain().snooper.queriers(),
                 ports: ids.map(|id| port_stats(id, switch, ports)).collect::<Result<_>>()?,
                 tables: TableStats {
                     groups,
@@ -60,9 +63,12 @@ pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) 
                 },
             }))
         }
-        Request::AddStatic { port, group, exclude, sources } => {
-            let membership =
-                Static::new(group, &Filter { exclude, listed: sources.into_iter().collect() })?;
+        Request::AddStatic { port, group, action, exclude, sources } => {
+            let membership = Static::new(
+                group,
+                action,
+                &Filter { exclude, listed: sources.into_iter().collect() },
+            )?;
             switch.add_static(port_named(&port)?, &membership).map(Answer::of)
         }
         Request::RemoveStatic { port, group } => {
@@ -76,7 +82,7 @@ pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) 
 
 fn port_view(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<PortView> {
     let port = ports.get(id);
-    let counters = switch.table().maps().counters(id)?;
+    let counters = switch.maps().counters(id)?;
     // Once in 65,536 frames a finished checksum looks unfinished, which is no cause for a warning.
     let unfinished =
         counters.handoffs[Handoff::ChecksumOffload as usize] > counters.rx_frames / 1000;
@@ -84,24 +90,30 @@ fn port_view(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<P
     Ok(PortView {
         name: port.name.clone(),
         datapath: port.path(switch.config().datapath),
-        state: if switch.table().policy().forwarding.contains(id) {
-            PortState::Forwarding
-        } else {
-            PortState::Down
-        },
+        state: switch.tree().state(id),
+        role: switch.tree().role(id),
         mode: switch.config().ports[usize::from(id)].settings.mode,
         ifindex: port.link.as_ref().map(|link| link.ifindex),
         address: port.link.as_ref().map(|link| link.address),
         mtu: port.link.as_ref().map(|link| link.mtu),
         xdp_transmit: port.xdp_transmit,
-        egmp: switch.egmp().port_view(id),
-        warning: port.warning().or(rgmp_conflict(switch, id)).or(checksums),
+        egmp: switch.domain().egmp.port_view(id),
+        warning: port
+            .warning()
+            .or(guard_warning(switch, id))
+            .or(rgmp_conflict(switch, id))
+            .or(checksums),
     })
+}
+
+pub fn guard_warning(switch: &Switch<KernelMaps>, id: PortId) -> Option<String> {
+    switch.tree().is_guarded(id).then(|| format!("a BPDU arrived, so bpdu-guard has shut the port: remove the bridge, then wait {} s or take the link down and up", GUARD_TIME.as_secs()))
 }
 
 /// The alert of RFC 3488 §3.2, while it applies.
 pub fn rgmp_conflict(switch: &Switch<KernelMaps>, id: PortId) -> Option<String> {
-    let routers: Vec<_> = switch.rgmp().conflict(id)?.iter().map(ToString::to_string).collect();
+    let routers: Vec<_> =
+        switch.domain().rgmp.conflict(id)?.iter().map(ToString::to_string).collect();
     let effect = if switch.config().rgmp.flood_on_conflict {
         "it gets all IPv4 multicast"
     } else {
@@ -114,22 +126,25 @@ pub fn rgmp_conflict(switch: &Switch<KernelMaps>, id: PortId) -> Option<String> 
 }
 
 fn macs(switch: &Switch<KernelMaps>, ports: &Ports) -> Result<Answer> {
-    let stations = switch.table().maps().stations.try_clone()?;
-    let forwarding = switch.table().policy().forwarding;
+    let stations = switch.maps().stations.try_clone()?;
+    let bridge = *switch.fabric().bridge();
     let names: Vec<_> = ports.iter().map(|(_, port)| port.name.clone()).collect();
     Ok(Answer::later(move || {
-        let live = stations.list().into_iter().filter(|&(_, (port, _))| forwarding.contains(port));
-        live.map(|(address, (port, age))| MacView {
-            address,
-            port: names[usize::from(port)].clone(),
-            age_seconds: age.as_secs(),
-        })
-        .collect::<Vec<_>>()
+        let live = stations.list().into_iter().filter(|(_, (entry, _))| bridge.is_current(entry));
+        let mut rows: Vec<_> = live
+            .map(|(key, (entry, age))| MacView {
+                address: key.address(),
+                port: names[usize::from(entry.port)].clone(),
+                age_seconds: age.as_secs(),
+            })
+            .collect();
+        rows.sort_by_key(|row| row.address);
+        rows
     }))
 }
 
 fn port_stats(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<PortStats> {
-    let counters = switch.table().maps().counters(id)?;
+    let counters = switch.maps().counters(id)?;
     Ok(PortStats {
         name: ports.get(id).name.clone(),
         rx_frames: counters.rx_frames,
@@ -150,8 +165,10 @@ fn port_stats(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<
             .map(|reason| reason.name().to_owned())
             .zip(counters.handoffs)
             .collect(),
-        egmp: switch.egmp().counters(id),
-        snooping: switch.snooper().counters(id),
-        rgmp: switch.rgmp().counters(id),
+        egmp: switch.domain().egmp.counters(id),
+        snooping: switch.domain().snooper.counters(id),
+        rgmp: switch.domain().rgmp.counters(id),
+        gmrp: switch.domain().gmrp.counters(id),
+        stp: switch.tree().counters(id),
     })
 }

@@ -2,15 +2,15 @@
 
 use std::{
     path::Path,
-    sync::mpsc::{self, RecvTimeoutError},
-    thread,
+    sync::mpsc,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
-use egmp_common::{PortId, PortSet};
+use egmp_common::{MAX_PORTS, PortId};
 
 use super::{
+    ageing::{self, Epochs},
     control::Listener,
     requests,
     wait::{Readable, Stop, Timer},
@@ -22,10 +22,10 @@ use crate::{
         events::{Event, Events},
         ports::Ports,
         privileges,
-        stations::Stations,
     },
-    protocol::TokenBucket,
+    protocol::{TokenBucket, rstp::Role},
     switch::Switch,
+    view::{PortState, word},
 };
 
 /// The most events handled before replies go out and other work gets a turn.
@@ -39,13 +39,16 @@ struct Daemon {
     ports: Ports,
     programs: Programs,
     switch: Switch<KernelMaps>,
-    /// Takes the ports whose stations should be forgotten.
-    ageing: mpsc::Sender<PortId>,
+    /// Takes the ports' epochs after a flush, and has the last that it was sent.
+    ageing: (mpsc::Sender<Epochs>, Epochs),
+    /// The state and role last logged for each port.
+    states: Vec<(PortState, Option<Role>)>,
     /// The warning last logged for each port.
     warnings: Vec<Option<String>>,
     /// For each port, the RGMP conflicts and the overflows that have been logged.
     alerted: Vec<[u64; 2]>,
     alert_budget: TokenBucket,
+    state_budget: TokenBucket,
 }
 
 /// Runs a switch until a signal stops it. However this returns, nothing stays attached.
@@ -87,6 +90,7 @@ async fn serve(config: Config, socket: &Path) -> Result<()> {
             backlog_since = None;
         }
         daemon.send_frames(now);
+        daemon.follow_states(now);
         if expires && now.elapsed() > leave_delay / 4 {
             // Queries left later than their timers assume, so members get their full time from now.
             timers_resume = Instant::now() + leave_delay;
@@ -131,31 +135,35 @@ async fn serve(config: Config, socket: &Path) -> Result<()> {
 
 impl Daemon {
     fn start(
-        config: Config,
+        mut config: Config,
         mut ports: Ports,
         mut programs: Programs,
         maps: KernelMaps,
     ) -> Result<Self> {
-        let ageing = start_ageing(maps.stations.try_clone()?, config.ageing_time)?;
+        let ageing = ageing::start(maps.stations.try_clone()?, config.ageing_time)?;
+        let addresses = ports.iter().filter_map(|(_, port)| Some(port.link.as_ref()?.address));
+        config.stp.address = config.stp.address.or(addresses.min());
         let mut switch = Switch::new(config, maps, rand::random())?;
         switch.maps_mut().mend()?;
         ports.attach_all(&mut programs)?;
         let ids: Vec<_> = ports.iter().map(|(id, _)| id).collect();
         for &id in &ids {
-            ports.take_up(id, &mut programs, switch.maps_mut())?;
+            ports.take_up(id, &mut programs, &mut switch.maps_mut())?;
         }
         switch.maps_mut().wait_for_devmaps();
         let mut daemon = Self {
             warnings: vec![None; ids.len()],
             alerted: vec![[0; 2]; ids.len()],
             alert_budget: TokenBucket::new(10, Duration::from_secs(10)),
+            state_budget: TokenBucket::new(4 * MAX_PORTS as u32, Duration::from_millis(100)),
             ports,
             programs,
             switch,
-            ageing,
+            ageing: (ageing, [0; MAX_PORTS]),
+            states: vec![(PortState::Down, None); ids.len()],
         };
         daemon.refresh(&ids)?;
-        let everyone = daemon.switch.table().policy().forwarding;
+        let everyone = daemon.switch.fabric().bridge().up;
         daemon.switch.maps_mut().cache_port_set(everyone);
         Ok(daemon)
     }
@@ -165,12 +173,12 @@ impl Daemon {
         // All let go before any takes up, because an interface may have taken another port's name.
         for &id in ids {
             if self.ports.let_go(id)? {
-                self.port_down(id);
+                self.switch.set_link(Instant::now(), id, None);
                 self.switch.maps_mut().set_port(id, None)?;
             }
         }
         for &id in ids {
-            self.ports.take_up(id, &mut self.programs, self.switch.maps_mut())?;
+            self.ports.take_up(id, &mut self.programs, &mut self.switch.maps_mut())?;
             let port = self.ports.get(id);
             let warning = port.warning();
             if let Some(warning) =
@@ -179,15 +187,7 @@ impl Daemon {
                 log::warn!("{}: {warning}", port.name);
             }
             self.warnings[usize::from(id)] = warning;
-            match port.running() {
-                Some(link) => {
-                    if !self.is_forwarding(id) {
-                        log::info!("{}: forwarding", port.name);
-                    }
-                    self.switch.port_up(Instant::now(), id, link.address, link.mtu as usize);
-                }
-                None => self.port_down(id),
-            }
+            self.switch.set_link(Instant::now(), id, port.carrier());
         }
         Ok(())
     }
@@ -196,9 +196,10 @@ impl Daemon {
     fn raise_alerts(&mut self, now: Instant) {
         for (id, port) in self.ports.iter() {
             let (rgmp, [conflicts, overflows]) =
-                (self.switch.rgmp().counters(id), &mut self.alerted[usize::from(id)]);
-            let refused = self.switch.egmp().counters(id).table_full
-                + self.switch.snooper().counters(id).groups_full
+                (self.switch.domain().rgmp.counters(id), &mut self.alerted[usize::from(id)]);
+            let refused = self.switch.domain().egmp.counters(id).table_full
+                + self.switch.domain().snooper.counters(id).groups_full
+                + self.switch.domain().gmrp.counters(id).table_full
                 + rgmp.table_full;
             if let Some(alert) = requests::rgmp_conflict(&self.switch, id)
                 && *conflicts < rgmp.conflicts
@@ -218,16 +219,26 @@ impl Daemon {
         }
     }
 
-    fn is_forwarding(&self, id: PortId) -> bool {
-        self.switch.table().policy().forwarding.contains(id)
-    }
-
-    fn port_down(&mut self, id: PortId) {
-        if self.is_forwarding(id) {
-            log::info!("{}: down", self.ports.get(id).name);
-            self.switch.port_down(Instant::now(), id);
+    /// Logs the ports' new states, and has flushed addresses deleted.
+    fn follow_states(&mut self, now: Instant) {
+        let (bridge, tree) = (*self.switch.fabric().bridge(), self.switch.tree());
+        if std::mem::replace(&mut self.ageing.1, bridge.epochs) != bridge.epochs {
             // The thread outlives this sender.
-            let _ = self.ageing.send(id);
+            let _ = self.ageing.0.send(bridge.epochs);
+        }
+        for ((id, port), logged) in self.ports.iter().zip(&mut self.states) {
+            let (state, role) =
+                (tree.state(id), tree.role(id).filter(|&role| role != Role::Disabled));
+            if *logged != (state, role) && self.state_budget.take(now) {
+                *logged = (state, role);
+                match (requests::guard_warning(&self.switch, id), role) {
+                    (Some(warning), _) => log::warn!("{}: {warning}", port.name),
+                    (None, Some(role)) => {
+                        log::info!("{}: {}, {}", port.name, word(&state), word(&role))
+                    }
+                    (None, None) => log::info!("{}: {}", port.name, word(&state)),
+                }
+            }
         }
     }
 
@@ -256,21 +267,4 @@ impl Daemon {
             self.ports.send(port, &frame);
         }
     }
-}
-
-/// Starts the thread that deletes silent stations, and those of the ports that it is sent. A walk
-/// of a full table takes too long for the thread that runs the protocols.
-fn start_ageing(mut stations: Stations, ageing_time: Duration) -> Result<mpsc::Sender<PortId>> {
-    let (sender, down) = mpsc::channel();
-    thread::Builder::new().name("ageing".into()).spawn(move || {
-        loop {
-            let flushed: PortSet = match down.recv_timeout(ageing_time / 8) {
-                Ok(port) => down.try_iter().chain([port]).collect(),
-                Err(RecvTimeoutError::Timeout) => PortSet::EMPTY,
-                Err(RecvTimeoutError::Disconnected) => return,
-            };
-            stations.forget(|port, silence| flushed.contains(port) || silence >= ageing_time);
-        }
-    })?;
-    Ok(sender)
 }

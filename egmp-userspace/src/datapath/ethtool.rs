@@ -1,4 +1,4 @@
-//! Reading and setting an interface's offloads.
+//! Reading and setting an interface's offloads, and reading its speed.
 
 use std::{io, os::fd::AsRawFd};
 
@@ -51,20 +51,36 @@ impl Offload {
     }
 }
 
+/// The link's speed in Mbit/s, if the driver knows it, and whether it is half duplex.
+pub fn speed(interface: &str) -> (Option<u32>, bool) {
+    const GET_SETTINGS: u32 = 1;
+    let Ok(words) = exchange(interface, GET_SETTINGS, 0) else { return (None, false) };
+    let ([a, b, duplex, _], [c, d, ..]) = (words[3].to_ne_bytes(), words[7].to_ne_bytes());
+    let megabits =
+        u32::from(u16::from_ne_bytes([c, d])) << 16 | u32::from(u16::from_ne_bytes([a, b]));
+    let megabits = Some(megabits).filter(|&megabits| megabits != 0 && megabits != u32::MAX);
+    (megabits, megabits.is_some() && duplex == 0)
+}
+
 fn call(interface: &str, command: u32, data: u32) -> io::Result<u32> {
+    exchange(interface, command, data).map(|words| words[1])
+}
+
+fn exchange(interface: &str, command: u32, data: u32) -> io::Result<[u32; 11]> {
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    let mut value = [command, data];
+    let mut words = [0; 11];
+    (words[0], words[1]) = (command, data);
     let mut request = libc::ifreq {
         ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: value.as_mut_ptr().cast() },
+        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
     };
     for (to, from) in request.ifr_name.iter_mut().zip(interface.bytes().take(libc::IFNAMSIZ - 1)) {
         *to = from as libc::c_char;
     }
-    // SAFETY: the name ends in a zero, and all of these commands take a `struct ethtool_value`,
-    // which is the two words of `value`.
+    // SAFETY: the name ends in a zero, and the commands of this module take a `struct ethtool_value`
+    // or a `struct ethtool_cmd`, the larger of which is the eleven words here.
     if unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) } < 0 {
         return Err(io::Error::last_os_error());
     }
-    Ok(value[1])
+    Ok(words)
 }

@@ -10,7 +10,10 @@ use aya::{
 use egmp_common::{
     MAX_PORTS, Mac, PortId, PortSet,
     counters::PortCounters,
-    maps::{GroupEntry, GroupKey, Policy, PortEntry, SourceEntry, SourceKey, XdpReach},
+    maps::{
+        Bridge, FilterEntry, GroupEntry, GroupKey, Policy, PortEntry, SourceEntry, SourceKey,
+        StationEntry, StationKey, Vlan, XdpReach,
+    },
 };
 
 use super::{bpf::DevMaps, port_sets::PortSets, programs::take, stations::Stations};
@@ -64,7 +67,9 @@ impl<K: Pod + Eq + std::hash::Hash, V: Pod> Mirror<K, V> {
 }
 
 pub struct KernelMaps {
-    policy: Array<MapData, Policy>,
+    bridge: Array<MapData, Bridge>,
+    policies: Array<MapData, Policy>,
+    filters: Mirror<StationKey, FilterEntry>,
     reach: Array<MapData, XdpReach>,
     port_numbers: maps::HashMap<MapData, u32, u32>,
     ports: Array<MapData, PortEntry>,
@@ -84,7 +89,9 @@ pub struct KernelMaps {
 impl KernelMaps {
     pub(super) fn take_from(ebpf: &mut Ebpf) -> Result<Self> {
         Ok(Self {
-            policy: take(ebpf, "POLICY")?,
+            bridge: take(ebpf, "BRIDGE")?,
+            policies: take(ebpf, "POLICIES")?,
+            filters: Mirror::new(take(ebpf, "FILTERS")?),
             reach: take(ebpf, "XDP_REACH")?,
             port_numbers: take(ebpf, "PORT_NUMBERS")?,
             ports: take(ebpf, "PORTS")?,
@@ -149,11 +156,12 @@ impl KernelMaps {
     }
 
     pub fn write_errors(&self) -> u64 {
-        self.groups.errors + self.sources.errors
+        self.filters.errors + self.groups.errors + self.sources.errors
     }
 
     /// Tries failed writes again. Fails if the kernel's view of the switch cannot be mended.
     pub fn mend(&mut self) -> Result<()> {
+        self.filters.retry();
         self.sources.retry();
         self.groups.retry();
         self.failure.take().map_or(Ok(()), |error| {
@@ -184,8 +192,17 @@ impl KernelMaps {
 }
 
 impl Maps for KernelMaps {
-    fn set_policy(&mut self, policy: &Policy) {
-        let result = self.policy.set(0, policy, 0);
+    fn set_bridge(&mut self, bridge: &Bridge) {
+        let result = self.bridge.set(0, bridge, 0);
+        self.note(result);
+    }
+
+    fn set_filter(&mut self, key: StationKey, entry: Option<&FilterEntry>) {
+        self.filters.set(key, entry.copied());
+    }
+
+    fn set_policy(&mut self, vlan: Vlan, policy: &Policy) {
+        let result = self.policies.set(vlan.into(), policy, 0);
         self.note(result);
     }
 
@@ -203,13 +220,13 @@ impl Maps for KernelMaps {
         self.note(result);
     }
 
-    fn station(&self, address: Mac) -> Option<PortId> {
-        self.stations.get(address)
+    fn station(&self, key: StationKey) -> Option<StationEntry> {
+        self.stations.get(key)
     }
 
-    fn set_station(&mut self, address: Mac, port: Option<PortId>) {
+    fn set_station(&mut self, key: StationKey, entry: Option<StationEntry>) {
         // A full table leaves the address unknown, as it does for the programs' own learning.
-        let _ = self.stations.set(address, port);
+        let _ = self.stations.set(key, entry);
     }
 
     fn prepare(&mut self, old: PortSet, new: PortSet) {

@@ -38,6 +38,8 @@ fn address(ifindex: u32, ether_type: u16) -> SockAddr {
 
 impl PacketSocket {
     pub const EVERY_TYPE: u16 = libc::ETH_P_ALL as u16;
+    /// Frames with a length in place of a type.
+    pub const LLC: u16 = libc::ETH_P_802_2 as u16;
 
     /// A socket that can send on any interface, and receives nothing until it is bound.
     pub fn open() -> io::Result<Self> {

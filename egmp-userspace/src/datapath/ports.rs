@@ -9,7 +9,7 @@ use netlink_packet_route::link::InfoKind;
 
 use super::{
     KernelMaps, Programs,
-    ethtool::Offload,
+    ethtool::{self, Offload},
     link::{Link, Links},
     lock::InterfaceLocks,
     netlink::Notices,
@@ -18,6 +18,8 @@ use super::{
 };
 use crate::{
     config::{Config, Datapath},
+    protocol::rstp::Medium,
+    switch::Carrier,
     view::Path,
 };
 
@@ -64,6 +66,14 @@ impl Port {
     /// The interface, if it is ready for frames.
     pub fn running(&self) -> Option<&Link> {
         self.link.as_ref().filter(|link| link.running && self.attachment.is_some())
+    }
+
+    pub fn carrier(&self) -> Option<Carrier> {
+        let (link, (megabits, half_duplex)) = (self.running()?, ethtool::speed(&self.name));
+        Some(Carrier {
+            medium: Medium { address: link.address, megabits, half_duplex },
+            mtu: link.mtu as usize,
+        })
     }
 
     fn is_veth(&self) -> bool {

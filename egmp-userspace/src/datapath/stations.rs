@@ -4,10 +4,7 @@ use std::{collections::BTreeMap, os::fd::AsFd, time::Duration};
 
 use anyhow::Result;
 use aya::maps::{HashMap, IterableMap, Map, MapData, MapError};
-use egmp_common::{
-    Mac, PortId,
-    maps::{StationEntry, StationKey, TICK_SHIFT, tick},
-};
+use egmp_common::maps::{StationEntry, StationKey, TICK_SHIFT, tick};
 use nix::time::{ClockId, clock_gettime};
 
 /// The present [`tick`], by the clock that the programs read.
@@ -32,35 +29,31 @@ impl Stations {
         Ok(Self(Map::HashMap(map).try_into()?))
     }
 
-    pub fn get(&self, address: Mac) -> Option<PortId> {
-        self.0.get(&StationKey::new(address), 0).ok().map(|entry| entry.port as PortId)
+    pub fn get(&self, key: StationKey) -> Option<StationEntry> {
+        self.0.get(&key, 0).ok()
     }
 
-    pub fn set(&mut self, address: Mac, port: Option<PortId>) -> Result<(), MapError> {
-        let key = StationKey::new(address);
-        match port {
-            Some(port) => self.0.insert(key, StationEntry { port: port.into(), seen: now() }, 0),
+    pub fn set(&mut self, key: StationKey, entry: Option<StationEntry>) -> Result<(), MapError> {
+        match entry {
+            Some(entry) => self.0.insert(key, StationEntry { seen: now(), ..entry }, 0),
             None => self.0.remove(&key),
         }
     }
 
-    /// Each station's port, and how long it has been silent.
-    pub fn list(&self) -> BTreeMap<Mac, (PortId, Duration)> {
+    /// Each station, and how long it has been silent.
+    pub fn list(&self) -> BTreeMap<StationKey, (StationEntry, Duration)> {
         let now = now();
         // A walk starts again if its entry is deleted under it, so it may see some twice.
-        let entries = self.0.iter().flatten();
-        entries
-            .map(|(key, entry)| (key.address(), (entry.port as PortId, since(entry.seen, now))))
-            .collect()
+        self.0.iter().flatten().map(|(key, entry)| (key, (entry, since(entry.seen, now)))).collect()
     }
 
-    /// Deletes the stations that `is_stale` picks by port and silence. One that speaks at that
-    /// very moment is learned again from its next frame.
-    pub fn forget(&mut self, is_stale: impl Fn(PortId, Duration) -> bool) {
-        for (address, (port, silence)) in self.list() {
-            if is_stale(port, silence) {
+    /// Deletes the stations that `is_stale` picks. One that speaks at that very moment is learned
+    /// again from its next frame.
+    pub fn forget(&mut self, is_stale: impl Fn(&StationEntry, Duration) -> bool) {
+        for (key, (entry, silence)) in self.list() {
+            if is_stale(&entry, silence) && self.get(key) == Some(entry) {
                 // It can only fail by being gone already.
-                let _ = self.set(address, None);
+                let _ = self.set(key, None);
             }
         }
     }

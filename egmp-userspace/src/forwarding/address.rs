@@ -4,7 +4,7 @@ use std::{fmt::Display, hash::Hash, net::IpAddr};
 
 use egmp_common::{
     Mac,
-    maps::{GroupKey, SourceKey},
+    maps::{GroupKey, SourceKey, Vlan},
 };
 use serde::{Deserialize, Serialize};
 
@@ -30,12 +30,12 @@ pub trait Address: Copy + Ord + Hash + Display + 'static {
     /// Where frames to this destination are sent on the wire.
     fn mac(self) -> Mac;
     fn ip(self) -> Option<IpAddr>;
-    fn key(self) -> GroupKey;
+    fn key(self, vlan: Vlan) -> GroupKey;
     fn part(store: &Store) -> &Groups<Self>;
     fn part_mut(store: &mut Store) -> &mut Groups<Self>;
 
-    fn source_key(self, source: Self) -> SourceKey {
-        SourceKey { group: self.key(), source: source.key().address }
+    fn source_key(self, vlan: Vlan, source: Self) -> SourceKey {
+        SourceKey { group: self.key(vlan), source: source.key(vlan).address }
     }
 }
 
@@ -48,8 +48,8 @@ impl Address for Mac {
         None
     }
 
-    fn key(self) -> GroupKey {
-        GroupKey::mac(self)
+    fn key(self, vlan: Vlan) -> GroupKey {
+        GroupKey::mac(vlan, self)
     }
 
     fn part(store: &Store) -> &Groups<Self> {
@@ -70,12 +70,12 @@ impl Address for IpAddr {
         Some(self)
     }
 
-    fn key(self) -> GroupKey {
+    fn key(self, vlan: Vlan) -> GroupKey {
         let (bits, family) = match self {
             Self::V4(address) => (u32::from_le_bytes(address.octets()).into(), GroupKey::IPV4),
             Self::V6(address) => (u128::from_le_bytes(address.octets()), GroupKey::IPV6),
         };
-        GroupKey { address: [0, 32, 64, 96].map(|shift| (bits >> shift) as u32), vlan: 0, family }
+        GroupKey { address: [0, 32, 64, 96].map(|shift| (bits >> shift) as u32), vlan, family }
     }
 
     fn part(store: &Store) -> &Groups<Self> {
@@ -93,6 +93,15 @@ impl Address for IpAddr {
 pub enum AnyAddress {
     Mac(Mac),
     Ip(IpAddr),
+}
+
+impl AnyAddress {
+    pub fn mac(self) -> Mac {
+        match self {
+            Self::Mac(address) => address,
+            Self::Ip(address) => address.mac(),
+        }
+    }
 }
 
 impl From<Mac> for AnyAddress {

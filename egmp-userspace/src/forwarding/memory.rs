@@ -3,9 +3,12 @@
 use std::collections::HashMap;
 
 use egmp_common::{
-    Mac, PortId, PortSet,
+    Mac, PortSet,
     decision::{self, Ingress, Tables, Verdict},
-    maps::{GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry, StationKey},
+    maps::{
+        Bridge, FilterEntry, GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry,
+        StationKey, Vlan,
+    },
     packet::Header,
 };
 
@@ -13,7 +16,9 @@ use super::{Maps, Prefix};
 
 #[derive(Default)]
 pub struct MemoryMaps {
-    pub policy: Policy,
+    bridge: Bridge,
+    policies: HashMap<Vlan, Policy>,
+    filters: HashMap<StationKey, FilterEntry>,
     pub groups: HashMap<GroupKey, GroupEntry>,
     pub sources: HashMap<SourceKey, SourceEntry>,
     restrictions: Vec<(Prefix, PortSet)>,
@@ -28,11 +33,15 @@ impl MemoryMaps {
         header: &Header,
         frame: &[u8],
     ) -> (Verdict, PortSet) {
-        if decision::teaches(&self.policy, ingress.port, header) {
-            self.set_station(header.source, Some(ingress.port));
+        if decision::teaches(&self.bridge, ingress.port, header) {
+            let epoch = self.bridge.epochs[usize::from(ingress.port)];
+            self.stations.insert(
+                StationKey::new(0, header.source),
+                StationEntry { port: ingress.port.into(), epoch, seen: 0 },
+            );
         }
         let mut ports = PortSet::EMPTY;
-        let verdict = decision::decide(self, &self.policy, ingress, header, frame, &mut ports);
+        let verdict = decision::decide(self, &self.bridge, ingress, header, frame, &mut ports);
         (verdict, ports - PortSet::only(ingress.port))
     }
 }
@@ -45,8 +54,16 @@ fn assign<K: Eq + std::hash::Hash, V>(map: &mut HashMap<K, V>, key: K, value: Op
 }
 
 impl Maps for MemoryMaps {
-    fn set_policy(&mut self, policy: &Policy) {
-        self.policy = *policy;
+    fn set_bridge(&mut self, bridge: &Bridge) {
+        self.bridge = *bridge;
+    }
+
+    fn set_policy(&mut self, vlan: Vlan, policy: &Policy) {
+        self.policies.insert(vlan, *policy);
+    }
+
+    fn set_filter(&mut self, key: StationKey, entry: Option<&FilterEntry>) {
+        assign(&mut self.filters, key, entry.copied());
     }
 
     fn set_group(&mut self, key: GroupKey, entry: Option<&GroupEntry>) {
@@ -61,17 +78,24 @@ impl Maps for MemoryMaps {
         self.restrictions.push((groups, ports));
     }
 
-    fn station(&self, address: Mac) -> Option<PortId> {
-        Tables::station(self, StationKey::new(address)).map(|entry| entry.port as PortId)
+    fn station(&self, key: StationKey) -> Option<StationEntry> {
+        self.stations.get(&key).copied()
     }
 
-    fn set_station(&mut self, address: Mac, port: Option<PortId>) {
-        let entry = port.map(|port| StationEntry { port: port.into(), seen: 0 });
-        assign(&mut self.stations, StationKey::new(address), entry);
+    fn set_station(&mut self, key: StationKey, entry: Option<StationEntry>) {
+        assign(&mut self.stations, key, entry);
     }
 }
 
 impl Tables for MemoryMaps {
+    fn policy(&self, vlan: Vlan) -> Option<&Policy> {
+        self.policies.get(&vlan)
+    }
+
+    fn filter(&self, key: StationKey) -> Option<&FilterEntry> {
+        self.filters.get(&key)
+    }
+
     fn station(&self, key: StationKey) -> Option<&StationEntry> {
         self.stations.get(&key)
     }

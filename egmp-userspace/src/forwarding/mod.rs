@@ -1,6 +1,7 @@
 //! Merges what the protocols want into changes to the maps.
 
 mod address;
+mod fabric;
 mod filter;
 mod groups;
 mod memory;
@@ -8,13 +9,17 @@ mod rules;
 mod table;
 
 use egmp_common::{
-    Mac, PortId, PortSet,
-    maps::{GroupEntry, GroupKey, Policy, SourceEntry, SourceKey},
+    Mac, PortSet,
+    maps::{
+        Bridge, FilterEntry, GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry,
+        StationKey, Vlan,
+    },
 };
 use serde::{Deserialize, Serialize};
 
 pub use self::{
     address::{Address, AnyAddress, Family},
+    fabric::{Fabric, Shared},
     filter::Filter,
     groups::Member,
     memory::MemoryMaps,
@@ -37,6 +42,29 @@ pub enum PortMode {
     Broadcast,
 }
 
+/// What a static entry does with frames on one port (IEEE 802.1D §7.9.1).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Control {
+    /// Always send them
+    #[default]
+    Forward,
+    /// Never send them
+    Filter,
+    /// Leave it to learning and the protocols, whatever the port's mode
+    Dynamic,
+}
+
+/// What a static entry is about, unless it is a membership.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Subject {
+    AllGroups,
+    UnregisteredGroups,
+    #[serde(untagged)]
+    Address(Mac),
+}
+
 /// Who asked for a membership.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -47,6 +75,7 @@ pub enum Origin {
     Igmp,
     Mld,
     Rgmp,
+    Gmrp,
 }
 
 /// The two halves of the address space, each of which can be joined whole.
@@ -93,12 +122,15 @@ impl Default for Limits {
 
 /// Where the table's changes go: the kernel, or memory in a simulation. `None` deletes.
 pub trait Maps {
-    fn set_policy(&mut self, policy: &Policy);
+    fn set_bridge(&mut self, bridge: &Bridge);
+    fn set_policy(&mut self, vlan: Vlan, policy: &Policy);
+    fn set_filter(&mut self, key: StationKey, entry: Option<&FilterEntry>);
     fn set_group(&mut self, key: GroupKey, entry: Option<&GroupEntry>);
     fn set_source(&mut self, key: SourceKey, entry: Option<&SourceEntry>);
     fn set_restriction(&mut self, groups: Prefix, ports: PortSet);
-    fn station(&self, address: Mac) -> Option<PortId>;
-    fn set_station(&mut self, address: Mac, port: Option<PortId>);
+    fn station(&self, key: StationKey) -> Option<StationEntry>;
+    /// The entry's time is set to now.
+    fn set_station(&mut self, key: StationKey, entry: Option<StationEntry>);
     /// A hint that frames which went to `old` are about to go to `new`.
     fn prepare(&mut self, _old: PortSet, _new: PortSet) {}
 }

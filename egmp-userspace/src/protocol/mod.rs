@@ -2,9 +2,13 @@
 //! randomness are arguments, and frames to send and table changes are results.
 
 pub mod egmp;
+pub mod garp;
+pub mod gmrp;
 mod rate;
 pub mod rgmp;
+pub mod rstp;
 pub mod snooping;
+pub mod station;
 mod timers;
 
 use std::{net::IpAddr, time::Instant};
@@ -12,7 +16,7 @@ use std::{net::IpAddr, time::Instant};
 use egmp_common::PortId;
 use serde::{Deserialize, Serialize};
 
-pub use self::rate::TokenBucket;
+pub use self::{rate::TokenBucket, timers::Timers};
 
 /// Frames to send, each with its port.
 pub type Outbox = Vec<(PortId, Vec<u8>)>;

@@ -1,7 +1,9 @@
 //! Bytes to typed messages and back, one file for each format.
 
+pub mod bpdu;
 pub mod egmp;
 pub mod ethernet;
+pub mod garp;
 pub mod ip;
 pub mod membership;
 pub mod pim;

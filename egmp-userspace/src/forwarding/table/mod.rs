@@ -1,25 +1,23 @@
-//! The membership table: who wants what, from which the map entries follow.
+//! One VLAN's membership table: who wants what, from which the map entries follow.
 
 mod demand;
-mod snooped;
+mod filters;
+mod unnamed;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+};
 
 use egmp_common::{
-    MAX_PORTS, Mac, PortId, PortSet,
+    Mac, PortId, PortSet,
     decision::unasked,
-    maps::{GroupEntry, Policy},
+    maps::{FilterEntry, GroupEntry, Policy, StationKey, Vlan},
     traffic::Traffic,
 };
 
-use self::snooped::Snooped;
-use super::{Address, Class, Filter, Limits, Maps, Member, Origin, Prefix, Rules, groups::Store};
-
-#[derive(Clone, Copy, Default)]
-struct Usage {
-    groups: usize,
-    sources: usize,
-}
+use self::unnamed::Unnamed;
+use super::{Address, Class, Filter, Limits, Member, Origin, Prefix, Rules, Shared, groups::Store};
 
 /// What changed since the last look, for the protocols that speak for this switch to others.
 #[derive(Default)]
@@ -33,54 +31,56 @@ pub struct Changes {
 /// A port gets a frame if any origin wants it there. Each change costs work in proportion to the
 /// group's members and sources, and is written in an order that never drops a frame which both
 /// the old and the new state deliver.
-pub struct Table<M: Maps + ?Sized = dyn Maps> {
+pub struct Table {
+    vlan: Vlan,
+    fabric: Shared,
     limits: Limits,
-    rules: Rules,
+    rules: Rc<Rules>,
     policy: Policy,
     store: Store,
+    /// The store's size, as the fabric last heard of it.
+    counted: (usize, usize),
     /// For each MAC address and port, the number of IP memberships that map to it.
     ip_members: BTreeMap<(Mac, PortId), u32>,
-    snooped: Snooped,
+    unnamed: Unnamed,
+    filters: BTreeMap<Mac, FilterEntry>,
     /// Each join-all, with its exclusions.
     join_alls: BTreeMap<(PortId, Class, Origin), BTreeSet<Mac>>,
-    usage: Vec<Usage>,
     /// For each of the policy's flags for a kind of entry, the number of such entries.
-    entries: BTreeMap<u32, usize>,
+    entries: BTreeMap<u64, usize>,
     changes: Changes,
-    maps: M,
 }
 
-impl<M: Maps> Table<M> {
-    pub fn new(mut maps: M, mut policy: Policy, limits: Limits, rules: Rules) -> Self {
-        for (groups, ports) in rules.restrictions() {
-            maps.set_restriction(groups, ports);
-            policy.features |= Policy::RESTRICTIONS;
-        }
+impl Table {
+    /// `policy` has the ports' modes and settings.
+    pub fn new(fabric: Shared, vlan: Vlan, mut policy: Policy) -> Self {
         policy.unsnooped = [policy.unregistered; 2];
-        maps.set_policy(&policy);
+        fabric.borrow_mut().maps.set_policy(vlan, &policy);
+        let (limits, rules) = (fabric.borrow().limits, fabric.borrow().rules.clone());
         Self {
+            vlan,
+            fabric,
             limits,
             rules,
             policy,
             store: Store::default(),
+            counted: (0, 0),
             ip_members: BTreeMap::new(),
-            snooped: Snooped::default(),
+            unnamed: Unnamed::new(&policy),
+            filters: BTreeMap::new(),
             join_alls: BTreeMap::new(),
-            usage: vec![Usage::default(); MAX_PORTS],
             entries: BTreeMap::new(),
             changes: Changes::default(),
-            maps,
         }
     }
-}
 
-impl<M: Maps + ?Sized> Table<M> {
-    pub fn maps(&self) -> &M {
-        &self.maps
+    /// The port where a station was learned.
+    pub fn station(&self, address: Mac) -> Option<PortId> {
+        self.fabric.borrow().station(StationKey::new(self.vlan, address))
     }
 
-    pub fn maps_mut(&mut self) -> &mut M {
-        &mut self.maps
+    pub fn set_station(&mut self, address: Mac, port: Option<PortId>) {
+        self.fabric.borrow_mut().set_station(StationKey::new(self.vlan, address), port);
     }
 
     pub fn policy(&self) -> &Policy {
@@ -99,15 +99,40 @@ impl<M: Maps + ?Sized> Table<M> {
         std::mem::take(&mut self.changes)
     }
 
-    pub fn set_forwarding(&mut self, port: PortId, forwarding: bool) {
-        self.edit_policy(|policy| policy.forwarding.set(port, forwarding));
+    /// Adds a port to the VLAN, or removes it.
+    pub fn set_port(&mut self, port: PortId, present: bool) {
+        self.edit_policy(|policy| policy.ports.set(port, present));
+    }
+
+    /// Has the protocols look at a group again, because a port with a member has come or gone.
+    pub fn touch(&mut self, group: Mac) {
+        self.changes.groups.insert(group);
+    }
+
+    fn write_policy(&self) {
+        self.fabric.borrow_mut().maps.set_policy(self.vlan, &self.policy);
+    }
+
+    fn set_feature(&mut self, flag: u64, on: bool) {
+        if (self.policy.features & flag != 0) != on {
+            self.policy.features ^= flag;
+            self.write_policy();
+        }
+    }
+
+    /// Tells the fabric how the store has grown or shrunk.
+    fn recount(&mut self) {
+        let (size, total) = (self.store.size(), &mut self.fabric.borrow_mut().total);
+        total.groups = total.groups + size.0 - self.counted.0;
+        total.sources = total.sources + size.1 - self.counted.1;
+        self.counted = size;
     }
 
     /// Turns the data path's reports of unwanted multicast on or off.
     pub fn set_pruning(&mut self, port: PortId, pruning: bool) {
         if self.policy.pruning.contains(port) != pruning {
             self.policy.pruning.set(port, pruning);
-            self.maps.set_policy(&self.policy);
+            self.write_policy();
         }
     }
 
@@ -115,8 +140,8 @@ impl<M: Maps + ?Sized> Table<M> {
         let old = self.policy;
         edit(&mut self.policy);
         if self.policy != old {
-            self.maps.prepare(old.forwarding, self.policy.forwarding);
-            self.maps.set_policy(&self.policy);
+            self.fabric.borrow_mut().maps.prepare(old.ports, self.policy.ports);
+            self.write_policy();
             self.changes.policy = true;
         }
     }
@@ -138,11 +163,6 @@ impl<M: Maps + ?Sized> Table<M> {
         self.join_alls.iter().map(|(&(port, class, origin), except)| (port, class, origin, except))
     }
 
-    /// The numbers of destinations and of (destination, source) pairs held.
-    pub fn size(&self) -> (usize, usize) {
-        self.store.size()
-    }
-
     /// Whether the limits allow these memberships in place of the present ones. An empty filter
     /// stands for an exclusion from a join-all, which also takes an entry.
     pub fn fits<A: Address>(
@@ -151,9 +171,8 @@ impl<M: Maps + ?Sized> Table<M> {
         origin: Origin,
         wanted: &[(A, &Filter<A>)],
     ) -> bool {
-        let (part, (groups, sources)) = (A::part(&self.store), self.size());
-        let mut all = Usage { groups, sources };
-        let mut own = self.usage[usize::from(port)];
+        let (part, fabric) = (A::part(&self.store), self.fabric.borrow());
+        let (mut all, mut own) = (fabric.total, fabric.usage[usize::from(port)]);
         for &(group, filter) in wanted {
             all.groups += usize::from(!part.groups.contains_key(&group));
             if filter.is_none() {
@@ -196,7 +215,7 @@ impl<M: Maps + ?Sized> Table<M> {
         }
         let before = self.entry(address);
         let group = A::part_mut(&mut self.store).groups.entry(address).or_default();
-        let usage = &mut self.usage[usize::from(port)];
+        let mut usage = self.fabric.borrow().usage[usize::from(port)];
         let mut touched = filter.listed.clone();
         if let Some(index) =
             group.members.iter().position(|old| (old.port, old.origin) == (port, origin))
@@ -213,6 +232,8 @@ impl<M: Maps + ?Sized> Table<M> {
             group.members.push(Member { port, origin, filter: filter.clone() });
         }
 
+        self.fabric.borrow_mut().usage[usize::from(port)] = usage;
+
         // Every source that the port lists gets its verdict spelled out before the default for
         // the others changes, and loses it only afterwards.
         let mut listed = BTreeSet::new();
@@ -228,6 +249,7 @@ impl<M: Maps + ?Sized> Table<M> {
         for &source in touched.difference(&listed) {
             self.write_source(address, source, port, None);
         }
+        self.recount();
     }
 
     /// Sets or ends `origin`'s membership of a whole class of addresses on `port`.
@@ -244,13 +266,13 @@ impl<M: Maps + ?Sized> Table<M> {
             None => self.join_alls.remove(&(port, class, origin)),
         };
         let after = self.exclusions(port, class);
-        let switch = |table: &mut Self, on| {
-            table.edit_policy(|policy| match class {
-                Class::Multicast => policy.all_multicast.set(port, on),
-                Class::Unicast => policy.all_unicast.set(port, on),
-            });
+        let switch = |table: &mut Self, on| match class {
+            Class::Multicast => table.set_all_multicast(port, on),
+            Class::Unicast => table.edit_policy(|policy| policy.all_unicast.set(port, on)),
         };
         let joined = after.is_some();
+        // The policy may stay as it is while the origins behind it change.
+        self.changes.policy |= origin == Origin::Gmrp;
         if !joined {
             switch(self, false);
         }
@@ -260,13 +282,14 @@ impl<M: Maps + ?Sized> Table<M> {
             // Another origin's leave can uncover an exclusion that never had an entry.
             if prune
                 && !self.store.by_mac.groups.contains_key(&address)
-                && self.size().0 >= self.limits.groups as usize
+                && self.fabric.borrow().total.groups >= self.limits.groups as usize
             {
                 continue;
             }
             let entry = self.entry(address);
             self.store.by_mac.groups.entry(address).or_default().pruned.set(port, prune);
             self.write_group(address, entry);
+            self.recount();
         }
         if joined {
             switch(self, true);
@@ -297,7 +320,7 @@ impl<M: Maps + ?Sized> Table<M> {
         let traffic = if mac.is_ip_multicast() { Traffic::Ip } else { Traffic::Other };
         let members = [entry, by_mac.as_ref()].into_iter().flatten();
         let unasked = unasked(&self.policy, by_mac.as_ref(), traffic, mac.octets()[0] == 0x33);
-        members.fold(unasked, |ports, entry| ports | entry.any_source) & self.policy.forwarding
+        members.fold(unasked, |ports, entry| ports | entry.any_source) & self.policy.ports
     }
 
     fn write_group<A: Address>(&mut self, address: A, before: Option<GroupEntry>) {
@@ -313,9 +336,9 @@ impl<M: Maps + ?Sized> Table<M> {
         if is_multicast {
             let (old, new) =
                 (self.reach(address, before.as_ref()), self.reach(address, after.as_ref()));
-            self.maps.prepare(old, new);
+            self.fabric.borrow_mut().maps.prepare(old, new);
         }
-        self.maps.set_group(address.key(), after.as_ref());
+        self.fabric.borrow_mut().maps.set_group(address.key(self.vlan), after.as_ref());
 
         let flag = match address.ip() {
             Some(_) => Policy::IP_ENTRIES,
@@ -324,10 +347,8 @@ impl<M: Maps + ?Sized> Table<M> {
         };
         let count = self.entries.entry(flag).or_default();
         *count = *count + usize::from(after.is_some()) - usize::from(before.is_some());
-        let features = self.policy.features & !flag | if *count > 0 { flag } else { 0 };
-        if std::mem::replace(&mut self.policy.features, features) != features {
-            self.maps.set_policy(&self.policy);
-        }
+        let is_needed = *count > 0;
+        self.set_feature(flag, is_needed);
     }
 
     fn write_source<A: Address>(
@@ -347,10 +368,13 @@ impl<M: Maps + ?Sized> Table<M> {
         }
         if (entry.included | entry.excluded).is_empty() {
             sources.remove(&(group, source));
-            self.maps.set_source(group.source_key(source), None);
+            self.fabric.borrow_mut().maps.set_source(group.source_key(self.vlan, source), None);
         } else {
             sources.insert((group, source), entry);
-            self.maps.set_source(group.source_key(source), Some(&entry));
+            self.fabric
+                .borrow_mut()
+                .maps
+                .set_source(group.source_key(self.vlan, source), Some(&entry));
         }
     }
 

@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     forwarding::{Class, Filter},
+    protocol::station::{Station, StationCounters},
     wire::{
         egmp::{Call, Message, Procedure, Program},
         ethernet,
@@ -81,82 +82,6 @@ impl Endstation {
         }
     }
 
-    pub fn interface(&self) -> &Interface {
-        &self.interface
-    }
-
-    pub fn set_interface(&mut self, mut interface: Interface) {
-        interface.listens_to.insert(interface.address);
-        let old = std::mem::replace(&mut self.interface, interface);
-        (self.link.address, self.link.mtu) = (self.interface.address, self.interface.mtu);
-        let own: BTreeSet<_> = self
-            .interface
-            .listens_to
-            .iter()
-            .copied()
-            .filter(|address| address.is_station())
-            .collect();
-        own.iter().for_each(|&address| self.client.add_own(address));
-        for address in &old.listens_to ^ &self.interface.listens_to {
-            self.refresh(address);
-        }
-        self.refresh(self.settings.endstation_address);
-        self.refresh(self.settings.inter_switch_address);
-        self.refresh_all();
-        if let Some(pruner) = &mut self.pruner {
-            pruner.set_addresses(own);
-            if old.up != self.interface.up {
-                pruner.stop();
-            }
-        }
-        if self.interface.up && !old.up {
-            self.client.rejoin_all();
-        }
-    }
-
-    /// The number of the user's memberships.
-    pub fn added(&self) -> usize {
-        self.extra.len() + self.extra_all.len()
-    }
-
-    /// Adds one of the user's memberships, in place of any with the same key.
-    pub fn join(&mut self, item: Item) {
-        match item {
-            Item::Group { group, sources, .. } => {
-                self.extra.insert(group, sources);
-                self.refresh(group);
-            }
-            Item::All { class, except } => {
-                self.extra_all.insert(class, except);
-                self.refresh_all();
-            }
-        }
-    }
-
-    /// Removes one of the user's memberships. Returns whether there was one.
-    pub fn leave(&mut self, key: Key) -> bool {
-        let existed = match key {
-            Key::Group(group) => self.extra.remove(&group).is_some(),
-            Key::All(class) => self.extra_all.remove(&class).is_some(),
-        };
-        match key {
-            Key::Group(group) => self.refresh(group),
-            Key::All(_) => self.refresh_all(),
-        }
-        existed
-    }
-
-    /// Leaves everything, as before a shutdown (§4.4.4).
-    pub fn leave_everything(&mut self) {
-        for class in Class::BOTH {
-            self.client.want_all(class, None);
-        }
-        for group in self.client.wanted().groups().map(|(group, _)| group).collect::<Vec<_>>() {
-            self.client.want(group, Filter::NONE);
-        }
-        self.pruner.iter_mut().for_each(Pruner::stop);
-    }
-
     fn refresh(&mut self, address: Mac) {
         // Joining the inter-switch address asks the switches to state their needs.
         let listens = if address == self.settings.inter_switch_address {
@@ -174,50 +99,6 @@ impl Endstation {
         let multicast = self.extra_all.get(&Class::Multicast).cloned().or(fallback);
         self.client.want_all(Class::Multicast, multicast.map(|except| &except | &self.pruned));
         self.client.want_all(Class::Unicast, self.extra_all.get(&Class::Unicast).cloned());
-    }
-
-    /// Tells a router of a multicast frame that arrived. It prunes each unwanted group once; the
-    /// exclusion in each round's join-all is the retry (§5).
-    pub fn saw_multicast(&mut self, group: Mac) {
-        if self.options.router
-            && !group.is_ip_multicast()
-            && !self.settings.is_reserved(group)
-            && !self.pruned.contains(&group)
-        {
-            self.client.add_prune(&mut self.pruned, group);
-            self.refresh_all();
-        }
-    }
-
-    pub fn receive(&mut self, now: Instant, header: &Header, payload: &[u8]) {
-        let is_own =
-            |address: Mac| address.is_station() && self.interface.listens_to.contains(&address);
-        let to_me = is_own(header.destination);
-        if header.ether_type != self.settings.ether_type
-            || !header.source.is_station()
-            || is_own(header.source)
-            || !(to_me || header.destination == self.settings.endstation_address)
-        {
-            return;
-        }
-        match Message::decode(payload) {
-            // A unicast call may come from any segment, and no switch here has heard it.
-            Ok(Message::Call(call)) if to_me && call.procedure != Procedure::Ping => {
-                self.counters.malformed += 1
-            }
-            Ok(Message::Call(call)) => self.hear_call(now, header.source, &call),
-            Ok(Message::Reply { xid, outcome }) if to_me => {
-                self.counters.replies += 1;
-                self.counters.joins_declined +=
-                    u64::from(self.client.hear_reply(now, xid, outcome, &mut self.link));
-                let signal = self.client.status(Key::Group(self.settings.inter_switch_address));
-                if let (Some(pruner), Some(Status::Granted)) = (&mut self.pruner, signal) {
-                    pruner.start(now, self.client.leave_delay());
-                }
-            }
-            Ok(Message::Reply { .. }) => {}
-            Err(_) => self.counters.malformed += 1,
-        }
     }
 
     fn hear_call(&mut self, now: Instant, caller: Mac, call: &Call) {
@@ -256,9 +137,125 @@ impl Endstation {
             pruner.hear(now, call, self.client.leave_delay(), self.client.wanted());
         }
     }
+}
 
-    /// Runs what is due, and returns the frames to send.
-    pub fn poll(&mut self, now: Instant) -> Vec<Vec<u8>> {
+impl Station for Endstation {
+    fn interface(&self) -> &Interface {
+        &self.interface
+    }
+
+    fn set_interface(&mut self, mut interface: Interface) {
+        interface.listens_to.insert(interface.address);
+        let old = std::mem::replace(&mut self.interface, interface);
+        (self.link.address, self.link.mtu) = (self.interface.address, self.interface.mtu);
+        let own: BTreeSet<_> = self
+            .interface
+            .listens_to
+            .iter()
+            .copied()
+            .filter(|address| address.is_station())
+            .collect();
+        own.iter().for_each(|&address| self.client.add_own(address));
+        for address in &old.listens_to ^ &self.interface.listens_to {
+            self.refresh(address);
+        }
+        self.refresh(self.settings.endstation_address);
+        self.refresh(self.settings.inter_switch_address);
+        self.refresh_all();
+        if let Some(pruner) = &mut self.pruner {
+            pruner.set_addresses(own);
+            if old.up != self.interface.up {
+                pruner.stop();
+            }
+        }
+        if self.interface.up && !old.up {
+            self.client.rejoin_all();
+        }
+    }
+
+    fn added(&self) -> usize {
+        self.extra.len() + self.extra_all.len()
+    }
+
+    fn join(&mut self, item: Item) {
+        match item {
+            Item::Group { group, sources, .. } => {
+                self.extra.insert(group, sources);
+                self.refresh(group);
+            }
+            Item::All { class, except } => {
+                self.extra_all.insert(class, except);
+                self.refresh_all();
+            }
+        }
+    }
+
+    fn leave(&mut self, key: Key) -> bool {
+        let existed = match key {
+            Key::Group(group) => self.extra.remove(&group).is_some(),
+            Key::All(class) => self.extra_all.remove(&class).is_some(),
+        };
+        match key {
+            Key::Group(group) => self.refresh(group),
+            Key::All(_) => self.refresh_all(),
+        }
+        existed
+    }
+
+    fn leave_everything(&mut self) {
+        for class in Class::BOTH {
+            self.client.want_all(class, None);
+        }
+        for group in self.client.wanted().groups().map(|(group, _)| group).collect::<Vec<_>>() {
+            self.client.want(group, Filter::NONE);
+        }
+        self.pruner.iter_mut().for_each(Pruner::stop);
+    }
+
+    /// Each unwanted group is pruned once; the exclusion in each round's join-all is the retry (§5).
+    fn saw_multicast(&mut self, group: Mac) {
+        if self.options.router
+            && !group.is_ip_multicast()
+            && !self.settings.is_reserved(group)
+            && !self.pruned.contains(&group)
+        {
+            self.client.add_prune(&mut self.pruned, group);
+            self.refresh_all();
+        }
+    }
+
+    fn receive(&mut self, now: Instant, header: &Header, payload: &[u8]) {
+        let is_own =
+            |address: Mac| address.is_station() && self.interface.listens_to.contains(&address);
+        let to_me = is_own(header.destination);
+        if header.ether_type != self.settings.ether_type
+            || !header.source.is_station()
+            || is_own(header.source)
+            || !(to_me || header.destination == self.settings.endstation_address)
+        {
+            return;
+        }
+        match Message::decode(payload) {
+            // A unicast call may come from any segment, and no switch here has heard it.
+            Ok(Message::Call(call)) if to_me && call.procedure != Procedure::Ping => {
+                self.counters.malformed += 1
+            }
+            Ok(Message::Call(call)) => self.hear_call(now, header.source, &call),
+            Ok(Message::Reply { xid, outcome }) if to_me => {
+                self.counters.replies += 1;
+                self.counters.joins_declined +=
+                    u64::from(self.client.hear_reply(now, xid, outcome, &mut self.link));
+                let signal = self.client.status(Key::Group(self.settings.inter_switch_address));
+                if let (Some(pruner), Some(Status::Granted)) = (&mut self.pruner, signal) {
+                    pruner.start(now, self.client.leave_delay());
+                }
+            }
+            Ok(Message::Reply { .. }) => {}
+            Err(_) => self.counters.malformed += 1,
+        }
+    }
+
+    fn poll(&mut self, now: Instant) -> Vec<Vec<u8>> {
         if !self.interface.up {
             return Vec::new();
         }
@@ -280,29 +277,28 @@ impl Endstation {
         frames
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
+    fn deadline(&self) -> Option<Instant> {
         earliest([self.client.deadline(), self.pruner.as_ref().and_then(Pruner::deadline)])
             .filter(|_| self.interface.up)
     }
 
-    pub fn take_verdicts(&mut self) -> Vec<Verdict> {
+    fn take_verdicts(&mut self) -> Vec<Verdict> {
         self.pruner.as_mut().map(Pruner::take_verdicts).unwrap_or_default()
     }
 
-    pub fn take_status_changes(&mut self) -> BTreeMap<Key, Status> {
+    fn take_status_changes(&mut self) -> BTreeMap<Key, Status> {
         self.client.take_status_changes()
     }
 
-    pub fn counters(&self) -> Counters {
-        self.counters
+    fn counters(&self) -> StationCounters {
+        StationCounters { egmp: self.counters, ..StationCounters::default() }
     }
 
-    pub fn is_pruning(&self) -> bool {
+    fn is_pruning(&self) -> bool {
         self.pruner.as_ref().is_some_and(Pruner::is_active)
     }
 
-    /// Each membership, what became of it, and whether it is the user's.
-    pub fn memberships(&self) -> impl Iterator<Item = (Item, Status, bool)> {
+    fn memberships(&self) -> Vec<(Item, Status, bool)> {
         let wanted = self.client.wanted();
         let all = Class::BOTH.into_iter().filter_map(|class| {
             Some((
@@ -313,8 +309,10 @@ impl Endstation {
         let named = wanted.groups().map(|(group, sources)| {
             (Item::group(group, sources.clone()), self.extra.contains_key(&group))
         });
-        all.chain(named).filter_map(|(item, extra)| {
-            Some((item.clone(), self.client.status(item.key())?, extra))
-        })
+        all.chain(named)
+            .filter_map(|(item, extra)| {
+                Some((item.clone(), self.client.status(item.key())?, extra))
+            })
+            .collect()
     }
 }

@@ -42,6 +42,10 @@ impl Interrogator {
         self.next
     }
 
+    pub fn ask_now(&mut self, now: Instant) {
+        self.next = self.next.min(now);
+    }
+
     /// Handles a leave-all from a switch with a lower address.
     pub fn defer(&mut self, now: Instant, settings: &Settings) {
         (self.deferring, self.at_start) = (true, 0);

@@ -97,6 +97,15 @@ impl Server {
         self.ports[usize::from(id)] = None;
     }
 
+    /// Declares everything again, and asks the others to.
+    pub fn redeclare(&mut self, now: Instant, id: PortId, table: &mut Table) {
+        self.with_port(now, id, table, |port, _| port.redeclare(now));
+    }
+
+    pub fn neighbours(&self, id: PortId) -> Vec<Mac> {
+        self.ports[usize::from(id)].iter().flat_map(Port::neighbours).collect()
+    }
+
     pub fn receive(
         &mut self,
         now: Instant,
@@ -176,17 +185,13 @@ impl Server {
                 continue;
             }
             if call.procedure == Procedure::Leave {
-                match table
-                    .maps()
-                    .station(address)
-                    .filter(|&home| table.policy().forwarding.contains(home))
-                {
+                match table.station(address) {
                     Some(home) if home == id => {}
                     Some(_) => self.answer(id, address),
                     None => self.locator.relay(
                         now,
                         address,
-                        table.policy().forwarding - PortSet::only(id),
+                        table.policy().ports - PortSet::only(id),
                         id,
                     ),
                 }
@@ -194,7 +199,7 @@ impl Server {
                 && self.locator.has_asked(address, id)
                 && let Some(search) = self.locator.finish(address)
             {
-                table.maps_mut().set_station(address, Some(id));
+                table.set_station(address, Some(id));
                 self.found(address, id, search, table);
             }
         }
@@ -235,7 +240,7 @@ impl Server {
         frame: &[u8],
         table: &Table,
     ) {
-        let ports = (table.policy().locating & table.policy().forwarding) - PortSet::only(id);
+        let ports = (table.policy().locating & table.policy().ports) - PortSet::only(id);
         if !self.locator.hold(now, header.destination, ports, id, frame) {
             self.counters[usize::from(id)].not_located += 1;
         }
@@ -254,7 +259,7 @@ impl Server {
         let (asks, failed) = self.locator.poll(now);
         for (address, search) in failed {
             // The station may have shown itself by a frame of its own.
-            match table.maps().station(address) {
+            match table.station(address) {
                 Some(home) => self.found(address, home, search, table),
                 None => search
                     .held

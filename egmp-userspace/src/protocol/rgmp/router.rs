@@ -77,6 +77,10 @@ impl RouterSide {
         }
     }
 
+    pub fn redeclare(&mut self, now: Instant) {
+        self.timers = self.timers.map(|_| (now, now));
+    }
+
     pub fn want(&mut self, group: Ipv4Addr, wanted: bool) {
         let changed = is_joinable(group)
             && if wanted { self.groups.insert(group) } else { self.groups.remove(&group) };

@@ -75,6 +75,11 @@ impl SwitchSide {
         self.settle(now, id, table);
     }
 
+    /// Says Hello and joins again, if the port speaks to an upstream switch.
+    pub fn redeclare(&mut self, now: Instant, id: PortId) {
+        self.ports[usize::from(id)].upstream.iter_mut().for_each(|router| router.redeclare(now));
+    }
+
     pub fn receive(
         &mut self,
         now: Instant,
@@ -86,7 +91,7 @@ impl SwitchSide {
     ) {
         if !self.settings.enabled {
             return self.outbox.extend(
-                (table.policy().forwarding - PortSet::only(id))
+                (table.policy().ports - PortSet::only(id))
                     .iter()
                     .map(|port| (port, frame.to_vec())),
             );

@@ -139,6 +139,8 @@ pub struct Snooper {
     configured: PortSet,
     queriers: [Querier; 2],
     routers: Routers,
+    /// After a topology change: the ports that get every group, and until when.
+    unsure: Option<(PortSet, Instant)>,
     members: Members,
     outbox: Outbox,
 }
@@ -172,6 +174,7 @@ impl Snooper {
             ports: ports.into_iter().map(port).collect(),
             queriers: Family::BOTH.map(|family| Querier::new(family, settings)),
             routers: Routers::default(),
+            unsure: None,
             outbox: Outbox::new(),
         };
         table.set_snooped(snooper.learning);
@@ -189,7 +192,9 @@ impl Snooper {
             };
             table.set_routers(
                 family,
-                self.configured | (found & self.learning),
+                self.configured
+                    | ((found | self.unsure.map_or(PortSet::EMPTY, |(ports, _)| ports))
+                        & self.learning),
                 self.queriers[family as usize].is_settled(),
             );
         }
@@ -203,6 +208,19 @@ impl Snooper {
         if since.is_none() && self.settings.enabled && port.settings.queried {
             self.queriers.iter_mut().for_each(|querier| querier.port_up(now, id));
         }
+    }
+
+    /// Asks a port's hosts again, at once.
+    pub fn redeclare(&mut self, now: Instant, id: PortId) {
+        let port = &self.ports[usize::from(id)];
+        if port.link.is_some() && self.settings.enabled && port.settings.queried {
+            self.queriers.iter_mut().for_each(|querier| querier.port_up(now, id));
+        }
+    }
+
+    /// Members may now lie behind any of these ports, which get every group until they have reported.
+    pub fn doubt(&mut self, now: Instant, ports: PortSet) {
+        self.unsure = self.settings.enabled.then(|| (ports, now + 2 * querier::FIRST_ROUND));
     }
 
     pub fn port_down(&mut self, id: PortId, table: &mut Table) {
@@ -228,13 +246,13 @@ impl Snooper {
         let onward = match packet.protocol {
             // The data path has flooded it already.
             PIM => self.hear_hello(now, id, packet).map(|()| PortSet::EMPTY),
-            _ if !self.settings.enabled => Ok(table.policy().forwarding),
+            _ if !self.settings.enabled => Ok(table.policy().ports),
             _ => Message::decode(packet)
                 .and_then(|message| self.hear(now, id, from, packet, message, table)),
         };
         match onward {
             Ok(ports) => {
-                let ports = (ports & table.policy().forwarding) - PortSet::only(id);
+                let ports = (ports & table.policy().ports) - PortSet::only(id);
                 self.outbox.extend(ports.iter().map(|port| (port, frame.to_vec())));
             }
             Err(fault) => self.count_fault(id, fault),
@@ -271,8 +289,7 @@ impl Snooper {
         message: Message,
         table: &mut Table,
     ) -> Result<PortSet, Fault> {
-        let (family, source, everyone) =
-            (packet.family(), packet.source, table.policy().forwarding);
+        let (family, source, everyone) = (packet.family(), packet.source, table.policy().ports);
         let counters = &mut self.ports[usize::from(id)].counters;
         match message {
             Message::Report { version, records } => {
@@ -417,6 +434,7 @@ impl Snooper {
             }
         }
         self.routers.expire(now);
+        self.unsure.take_if(|&mut (_, until)| until <= now);
         let times = self.queriers.each_ref().map(Querier::times);
         while let Some((id, group, doubt, result)) = self.members.expire(now, times, table) {
             self.ports[usize::from(id)].counters.count_overflow(result);
@@ -435,6 +453,7 @@ impl Snooper {
             self.queriers[0].deadline(),
             self.queriers[1].deadline(),
             self.routers.deadline(),
+            self.unsure.map(|(_, until)| until),
             self.members.deadline(),
         ])
     }

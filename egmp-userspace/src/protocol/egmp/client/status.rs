@@ -15,6 +15,8 @@ pub enum Status {
     TableFull,
     /// No switch answered.
     Unanswered,
+    /// Said by GMRP, which has no replies.
+    Declared,
 }
 
 impl Status {
@@ -36,6 +38,7 @@ impl std::fmt::Display for Status {
         out.write_str(match self {
             Self::Pending => "waiting for a reply",
             Self::Granted => "granted",
+            Self::Declared => "declared",
             Self::Refused => "refused by the switch",
             Self::TableFull => "refused by the switch: its table is full",
             Self::Unanswered => "no switch answered",

@@ -32,9 +32,9 @@ impl Ledger for PortLedger<'_> {
         // A station that leaves its own address is no longer a destination here (§4.4.4).
         if sources.is_none()
             && !group.is_multicast()
-            && self.table.maps().station(group) == Some(self.port)
+            && self.table.station(group) == Some(self.port)
         {
-            self.table.maps_mut().set_station(group, None);
+            self.table.set_station(group, None);
         }
     }
 

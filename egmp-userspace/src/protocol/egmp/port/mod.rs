@@ -133,6 +133,12 @@ impl Port {
         context.table.set_pruning(self.id, false);
     }
 
+    /// The switches that can be reached here may have changed, so the election is held again.
+    pub fn redeclare(&mut self, now: Instant) {
+        self.interrogator.ask_now(now);
+        self.proxies().for_each(|proxy| proxy.client.rejoin_all());
+    }
+
     pub fn registrar(&self, level: Level) -> &Registrar {
         &self.registrars[level as usize]
     }
