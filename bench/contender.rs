@@ -55,25 +55,21 @@ impl Contender {
                 config += &format!("[[port.{port}.static]]\ngroup = '{group}'\n");
             }
         }
-        let mut command = namespace.command(EGMP);
-        command.args([
-            "run",
-            "--log",
-            "error",
-            "--config",
-            "/dev/stdin",
-            "--datapath",
-            if self == Self::Xdp { "xdp" } else { "tc" },
-        ]);
-        let mut daemon = Daemon::start(command.env_remove("EGMP_SOCKET"), &config)?;
-        let socket = namespace.enter(|| default_path(None))?;
-        daemon.wait_until("the ports", || {
-            let is_ready = |port: &PortView| port.state == PortState::Forwarding;
-            ask::<Vec<PortView>>(&socket, &Request::Ports)
-                .is_ok_and(|ports| ports.iter().all(is_ready))
-        })?;
-        Ok(Some(daemon))
+        start_egmp(namespace, if self == Self::Xdp { "xdp" } else { "tc" }, &config).map(Some)
     }
+}
+
+/// Starts a switch, and waits until its ports are up.
+pub fn start_egmp(namespace: &Namespace, datapath: &str, config: &str) -> Result<Daemon> {
+    let mut command = namespace.command(EGMP);
+    command.args(["run", "--log", "error", "--config", "/dev/stdin", "--datapath", datapath]);
+    let mut daemon = Daemon::start(command.env_remove("EGMP_SOCKET"), config)?;
+    let socket = namespace.enter(|| default_path(None))?;
+    daemon.wait_until("the ports", || {
+        ask::<Vec<PortView>>(&socket, &Request::Ports)
+            .is_ok_and(|ports| ports.iter().all(|port| port.state != PortState::Down))
+    })?;
+    Ok(daemon)
 }
 
 /// The bridge at its best: IGMPv3 snooping, no netfilter, and a querier that is valid after 10 ms.

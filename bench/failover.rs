@@ -13,11 +13,11 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use egmp::lab::{Daemon, Host, Namespace, PATIENCE};
+use egmp::lab::{Host, Namespace, PATIENCE};
 
 use crate::{
-    contender::{EGMP, run},
-    open_vswitch::OpenVswitch,
+    common::open_vswitch::OpenVswitch,
+    contender::{run, start_egmp},
     statistics::quantile,
     traffic::datagram,
 };
@@ -25,25 +25,6 @@ use crate::{
 const GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 1, 1);
 const GAP: Duration = Duration::from_micros(200);
 const CUTS: usize = 5;
-
-fn start_egmp(namespace: &Namespace, priority: usize, datapath: &str) -> Result<Daemon> {
-    let mut command = namespace.command(EGMP);
-    command.args([
-        "run",
-        "--log",
-        "error",
-        "--config",
-        "/dev/stdin",
-        "--datapath",
-        datapath,
-        "left",
-        "right",
-    ]);
-    Daemon::start(
-        command.env_remove("EGMP_SOCKET"),
-        &format!("stp.priority = {priority}\nport.p0.edge = true"),
-    )
-}
 
 fn start_open_vswitch(namespace: &Namespace, priority: usize) -> Result<OpenVswitch> {
     let switch = OpenVswitch::start(
@@ -110,7 +91,14 @@ pub fn compare() -> Result<()> {
         }
         for (index, space) in spaces.iter().enumerate() {
             match datapath {
-                Some(datapath) => daemons.push(start_egmp(space, 4096 * (index + 1), datapath)?),
+                Some(datapath) => daemons.push(start_egmp(
+                    space,
+                    datapath,
+                    &format!(
+                        "stp.priority = {}\n[port.left]\n[port.right]\n[port.p0]\nedge = true",
+                        4096 * (index + 1)
+                    ),
+                )?),
                 None => peers.push(start_open_vswitch(space, 4096 * (index + 1))?),
             }
         }

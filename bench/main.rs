@@ -1,13 +1,19 @@
 //! Measures egmp and the Linux bridge in turn. docs/performance.md gives the method.
 
+#[path = "../tests/common/campus.rs"]
+mod campus;
+#[path = "../tests/common/mod.rs"]
+mod common;
 mod contender;
 mod failover;
 mod latency;
-#[path = "../tests/common/open_vswitch.rs"]
-mod open_vswitch;
+#[path = "../tests/logic/network.rs"]
+#[allow(dead_code, reason = "the tests use the rest")]
+mod network;
 mod statistics;
 mod throughput;
 mod traffic;
+mod vlans;
 
 use std::time::Duration;
 
@@ -20,6 +26,7 @@ enum Part {
     SocketFed,
     Latency,
     Failover,
+    Vlans,
 }
 
 #[derive(Parser)]
@@ -61,6 +68,9 @@ fn main() -> Result<()> {
     }
     if is_chosen(Part::Failover) {
         failover::compare()?;
+    }
+    if is_chosen(Part::Vlans) {
+        vlans::measure()?;
     }
     Ok(())
 }

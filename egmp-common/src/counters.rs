@@ -34,6 +34,12 @@ named! {
         Blocked = "blocked",
         /// Static entries keep it from every port that it would go to.
         Filtered = "filtered",
+        /// It has a tag that its port does not take.
+        BadTag = "bad_tag",
+        /// Its source is in no VLAN that carries it.
+        NoVlan = "no_vlan",
+        /// It came from another switch, and its source's VLANs are not known yet.
+        UnknownSource = "unknown_source",
         /// No other port wants the destination.
         NoMember = "no_member",
         /// Other ports want the destination, but not from this source.
@@ -46,6 +52,8 @@ named! {
         Locating = "locating",
         /// A control frame found the queue to the daemon full.
         ControlQueueFull = "control_queue_full",
+        /// A frame for the daemon exceeded its port's rate.
+        RateLimited = "rate_limited",
         /// Longer than this egress port's MTU.
         TooBig = "too_big",
         /// The kernel refused a copy for this egress port.
@@ -64,6 +72,10 @@ named! {
         LargeFrame = "large_frame",
         /// Its sender left the checksum to the hardware, which an XDP frame cannot express.
         ChecksumOffload = "checksum_offload",
+        /// Its copies need different tags.
+        MixedTags = "mixed_tags",
+        /// It looks untagged, but its sender may have left a tag to the hardware.
+        HiddenTag = "hidden_tag",
     }
 }
 

@@ -6,11 +6,13 @@
 
 pub mod counters;
 pub mod decision;
+pub mod delivery;
 mod mac;
 pub mod maps;
 pub mod packet;
 mod port_set;
 pub mod traffic;
+pub mod vlan;
 
 pub use mac::{Mac, ParseMacError};
 pub use port_set::{MAX_PORTS, PortId, PortSet};

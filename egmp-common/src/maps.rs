@@ -13,8 +13,14 @@ pub struct Bridge {
     pub up: PortSet,
     pub learning: PortSet,
     pub forwarding: PortSet,
-    /// EGMP's endstation and inter-switch addresses.
-    pub control: [Mac; 2],
+    /// Ports on which some VLAN is tagged.
+    pub trunks: PortSet,
+    /// EGMP's endstation and inter-switch addresses, and VLMP's address.
+    pub control: [Mac; 3],
+    /// The nanoseconds that each frame for the daemon takes from its port's allowance.
+    pub control_interval: u64,
+    /// For each [`Protocol`](crate::vlan::Protocol), the VLAN that claims its frames, or zero.
+    pub by_protocol: [Vlan; 8],
     /// EGMP's EtherType.
     pub ether_type: u32,
     pub features: u32,
@@ -27,6 +33,13 @@ impl Bridge {
     pub const SPANNING_TREE: u32 = 1;
     /// The restrictions map is not empty.
     pub const RESTRICTIONS: u32 = 2;
+    /// Not every frame is in the default VLAN, or other switches ask where stations belong.
+    pub const VLANS: u32 = 4;
+    /// Some VLAN has an id, so 802.1Q tags are read.
+    pub const TAGS: u32 = 8;
+    /// Some VLAN lists MAC addresses, and some VLAN is a subnet.
+    pub const MAC_VLANS: u32 = 16;
+    pub const SUBNETS: u32 = 32;
 
     /// The port of a learned address, unless that has been flushed or does not forward.
     #[inline(always)]
@@ -52,7 +65,10 @@ impl Default for Bridge {
             up: none,
             learning: none,
             forwarding: none,
-            control: [Mac::ZERO; 2],
+            trunks: none,
+            control: [Mac::ZERO; 3],
+            control_interval: 0,
+            by_protocol: [0; 8],
             ether_type: 0,
             features: 0,
             epochs: [0; MAX_PORTS],
@@ -87,8 +103,93 @@ pub struct Policy {
     pub unsnooped: [PortSet; 2],
     /// Ports that get IPv6 discovery traffic unasked.
     pub discovery: PortSet,
+    pub shape: Shape,
     /// Which look-ups are needed at all.
     pub features: u64,
+}
+
+/// How a VLAN is tagged, and which frames it carries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Shape {
+    /// The ports that send its frames tagged, and those that take its tag.
+    pub tagged: PortSet,
+    pub admits_tag: PortSet,
+    pub vid: u32,
+    /// A bit for each [`Protocol`](crate::vlan::Protocol) that it carries, or zero for all.
+    pub protocols: u32,
+    /// The IPv4 sources that it carries.
+    pub subnet: u32,
+    pub mask: u32,
+}
+
+/// The most VLANs that one frame can be in.
+pub const MAX_OVERLAP: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct VlanList {
+    pub count: u32,
+    pub vlans: [Vlan; MAX_OVERLAP],
+}
+
+impl VlanList {
+    #[inline(always)]
+    pub fn push(&mut self, vlan: Vlan) {
+        if let Some(slot) = self.vlans.get_mut(self.count as usize) {
+            *slot = vlan;
+            self.count += 1;
+        }
+    }
+
+    pub fn as_slice(&self) -> &[Vlan] {
+        self.vlans.get(..self.count as usize).unwrap_or_default()
+    }
+}
+
+impl FromIterator<Vlan> for VlanList {
+    fn from_iter<I: IntoIterator<Item = Vlan>>(vlans: I) -> Self {
+        let mut list = Self::default();
+        vlans.into_iter().for_each(|vlan| list.push(vlan));
+        list
+    }
+}
+
+/// How a port finds the VLANs of an untagged frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct PortVlans {
+    pub list: VlanList,
+    pub flags: u32,
+    /// The last four bytes of the addresses that the port speaks from in other VLANs than the default.
+    pub alias: u32,
+}
+
+impl PortVlans {
+    /// The default VLAN holds what no other does.
+    pub const DEFAULTS: u32 = 1;
+    /// Untagged frames are not taken.
+    pub const TAGGED_ONLY: u32 = 2;
+    /// Sources may lie behind other switches, and need a [`MemberEntry`].
+    pub const ASKS: u32 = 4;
+    /// A frame from a source without one is flooded.
+    pub const FLOODS: u32 = 8;
+}
+
+/// A station's VLANs. Its key has [`Self::TOLD`] or [`Self::CONFIGURED`] in place of a VLAN.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct MemberEntry {
+    pub list: VlanList,
+    /// The port on which a neighbour has said so.
+    pub port: u16,
+    /// Not zero if the station is on that link itself, so that the port's own rules hold.
+    pub is_local: u16,
+}
+
+impl MemberEntry {
+    pub const TOLD: Vlan = 0;
+    pub const CONFIGURED: Vlan = 1;
 }
 
 impl Policy {
@@ -150,11 +251,17 @@ impl StationKey {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct StationEntry {
+    /// The port, and perhaps [`Self::MOVED`].
     pub port: u16,
     /// See [`Bridge::epochs`].
     pub epoch: u16,
     /// The [`tick`] of the station's last frame.
     pub seen: u32,
+}
+
+impl StationEntry {
+    /// The address has since been seen elsewhere, so the daemon must hear of its next frame here.
+    pub const MOVED: u16 = 0x100;
 }
 
 /// The length of a [`tick`], as a power of two in nanoseconds: 268 ms.
@@ -281,7 +388,10 @@ pub const MAX_SLOTS: usize = 16384;
 pub struct EventHeader {
     pub kind: u8,
     pub port: PortId,
-    pub reserved: [u8; 6],
+    /// [`Self::SEVERAL`] if the frame was in more than one.
+    pub vlan: Vlan,
+    /// A tag that the kernel had taken out of the frame, or zero.
+    pub tag: u32,
 }
 
 impl EventHeader {
@@ -293,10 +403,17 @@ impl EventHeader {
     pub const UNWANTED: u8 = 3;
     /// A frame to an unknown address follows.
     pub const UNKNOWN: u8 = 4;
+    /// A frame from a source whose VLANs are not known follows.
+    pub const STRANGER: u8 = 5;
+    /// The [`Mac`] of a station that is new on this port and in this VLAN follows, with the port's
+    /// epoch in its top bits.
+    pub const LEARNED: u8 = 6;
+
+    pub const SEVERAL: Vlan = Vlan::MAX;
 
     #[inline(always)]
     pub const fn new(kind: u8, port: PortId) -> Self {
-        Self { kind, port, reserved: [0; 6] }
+        Self { kind, port, vlan: 0, tag: 0 }
     }
 }
 
@@ -316,6 +433,8 @@ plain_data!(
     Mac,
     PortSet,
     Bridge,
+    MemberEntry,
+    PortVlans,
     FilterEntry,
     Policy,
     XdpReach,

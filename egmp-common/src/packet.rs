@@ -11,17 +11,17 @@ use crate::Mac;
 
 pub const IPV4: u16 = 0x0800;
 pub const IPV6: u16 = 0x86dd;
-const CUSTOMER_TAG: u16 = 0x8100;
+pub const CUSTOMER_TAG: u16 = 0x8100;
 const SERVICE_TAG: u16 = 0x88a8;
 
 /// A frame's bytes: a slice, an XDP buffer or a socket buffer.
 pub trait Packet {
     fn bytes<const N: usize>(&self, offset: usize) -> Option<[u8; N]>;
 
-    /// Whether the kernel has taken a VLAN tag out of the bytes.
+    /// The four bytes of a VLAN tag that the kernel has taken out of the frame, or zero.
     #[inline(always)]
-    fn has_hidden_tag(&self) -> bool {
-        false
+    fn hidden_tag(&self) -> u32 {
+        0
     }
 
     #[inline(always)]
@@ -62,8 +62,8 @@ impl Header {
     }
 
     #[inline(always)]
-    pub fn is_tagged(&self) -> bool {
-        self.ether_type == CUSTOMER_TAG || self.ether_type == SERVICE_TAG
+    pub fn is_tag(ether_type: u16) -> bool {
+        ether_type == CUSTOMER_TAG || ether_type == SERVICE_TAG
     }
 
     /// The type and offset of what follows at most two VLAN tags.
@@ -71,7 +71,7 @@ impl Header {
     fn payload(&self, packet: &(impl Packet + ?Sized)) -> Option<(u16, usize)> {
         let (mut ether_type, mut offset) = (self.ether_type, Self::LEN);
         for _ in 0..2 {
-            if ether_type != CUSTOMER_TAG && ether_type != SERVICE_TAG {
+            if !Self::is_tag(ether_type) {
                 break;
             }
             ether_type = packet.u16_at(offset + 2)?;
@@ -142,6 +142,15 @@ impl Header {
         let pseudo_header = fold(addresses + u64::from(protocol) + length as u64);
         (packet.u16_at(field)? == pseudo_header).then_some(Checksum { start, length, field })
     }
+}
+
+/// What follows the Ethernet header, and the tag that the switch has read, if any.
+#[derive(Clone, Copy)]
+pub struct Payload {
+    pub ether_type: u16,
+    pub offset: usize,
+    /// Whether it lies under a tag that the switch does not read.
+    pub is_tagged: bool,
 }
 
 /// Where a transport checksum lies in a frame, and what it covers.

@@ -7,12 +7,14 @@ use network_types::ip::{IpProto, Ipv4Hdr, Ipv6Hdr};
 use crate::{
     Mac,
     maps::{GroupKey, SourceKey},
-    packet::{Header, IPV4, IPV6, Packet},
+    packet::{IPV4, IPV6, Packet, Payload},
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Traffic {
     /// Not IP multicast.
+    #[default]
     Other,
     /// To an IP group's MAC address, but under a tag that the querier does not reach into.
     Tagged,
@@ -38,35 +40,40 @@ const PIM_HELLO: u8 = 0x20;
 
 /// Classifies a multicast frame. For `Ip` and `Discovery`, writes its addresses to `key`.
 #[inline(always)]
-pub fn classify(header: &Header, packet: &(impl Packet + ?Sized), key: &mut SourceKey) -> Traffic {
-    if !header.destination.is_ip_multicast() {
+pub fn classify(
+    destination: Mac,
+    payload: Payload,
+    packet: &(impl Packet + ?Sized),
+    key: &mut SourceKey,
+) -> Traffic {
+    if !destination.is_ip_multicast() {
         return Traffic::Other;
     }
-    if packet.has_hidden_tag() || header.is_tagged() {
+    if payload.is_tagged {
         return Traffic::Tagged;
     }
-    match header.ether_type {
-        IPV4 => ipv4(packet, key),
-        IPV6 => ipv6(packet, key),
+    match payload.ether_type {
+        IPV4 => ipv4(packet, payload.offset, key),
+        IPV6 => ipv6(packet, payload.offset, key),
         _ => None,
     }
     .unwrap_or(Traffic::Other)
 }
 
 #[inline(always)]
-fn ipv4(packet: &(impl Packet + ?Sized), key: &mut SourceKey) -> Option<Traffic> {
-    let addresses = u64::from_le_bytes(packet.bytes(Header::LEN + offset_of!(Ipv4Hdr, src_addr))?);
+fn ipv4(packet: &(impl Packet + ?Sized), ip: usize, key: &mut SourceKey) -> Option<Traffic> {
+    let addresses = u64::from_le_bytes(packet.bytes(ip + offset_of!(Ipv4Hdr, src_addr))?);
     let (source, group) = (addresses as u32, (addresses >> 32) as u32);
     if group & 0xf0 != 0xe0 {
         return None;
     }
-    let [protocol] = packet.bytes(Header::LEN + offset_of!(Ipv4Hdr, proto))?;
+    let [protocol] = packet.bytes(ip + offset_of!(Ipv4Hdr, proto))?;
     if protocol == IpProto::Igmp as u8 {
         return Some(Traffic::Membership);
     }
     if protocol == IpProto::Pim as u8 && group == u32::from_le_bytes([224, 0, 0, 13]) {
-        let [first] = packet.bytes(Header::LEN)?;
-        if packet.bytes(Header::LEN + usize::from(first & 0xf) * 4)? == [PIM_HELLO] {
+        let [first] = packet.bytes(ip)?;
+        if packet.bytes(ip + usize::from(first & 0xf) * 4)? == [PIM_HELLO] {
             return Some(Traffic::Hello);
         }
     }
@@ -76,8 +83,8 @@ fn ipv4(packet: &(impl Packet + ?Sized), key: &mut SourceKey) -> Option<Traffic>
 }
 
 #[inline(always)]
-fn ipv6(packet: &(impl Packet + ?Sized), key: &mut SourceKey) -> Option<Traffic> {
-    let half = |field: usize| packet.bytes(Header::LEN + field).map(u64::from_le_bytes);
+fn ipv6(packet: &(impl Packet + ?Sized), ip: usize, key: &mut SourceKey) -> Option<Traffic> {
+    let half = |field: usize| packet.bytes(ip + field).map(u64::from_le_bytes);
     let words =
         |high: u64, low: u64| [high as u32, (high >> 32) as u32, low as u32, (low >> 32) as u32];
     let (high, low) =
@@ -85,8 +92,8 @@ fn ipv6(packet: &(impl Packet + ?Sized), key: &mut SourceKey) -> Option<Traffic>
     if high & 0xff != 0xff {
         return None;
     }
-    let [mut protocol] = packet.bytes(Header::LEN + offset_of!(Ipv6Hdr, next_hdr))?;
-    let mut payload = Header::LEN + Ipv6Hdr::LEN;
+    let [mut protocol] = packet.bytes(ip + offset_of!(Ipv6Hdr, next_hdr))?;
+    let mut payload = ip + Ipv6Hdr::LEN;
     if protocol == IpProto::HopOpt as u8 {
         let [next, length] = packet.bytes(payload)?;
         (protocol, payload) = (next, payload + 8 + usize::from(length) * 8);

@@ -84,9 +84,14 @@ impl Packet for TcFrame<'_> {
     }
 
     #[inline(always)]
-    fn has_hidden_tag(&self) -> bool {
+    fn hidden_tag(&self) -> u32 {
         // SAFETY: the pointer is this program's context.
-        unsafe { (*self.0.skb.skb).vlan_present != 0 }
+        let skb = unsafe { &*self.0.skb.skb };
+        if skb.vlan_present == 0 {
+            0
+        } else {
+            u32::from(u16::from_be(skb.vlan_proto as u16)) << 16 | skb.vlan_tci
+        }
     }
 }
 
@@ -101,4 +106,38 @@ macro_rules! classifier {
             $body(aya_ebpf::programs::TcContext::new(skb.cast()))
         }
     };
+}
+
+/// Calls `round` up to `count` times, until it returns `true`. It goes through `bpf_loop`, so that
+/// the verifier checks the body once and not once for each round.
+#[inline(always)]
+pub fn repeat<F: FnMut(usize) -> bool>(count: u32, mut round: F) {
+    extern "C" fn step<F: FnMut(usize) -> bool>(index: u64, round: *mut u8) -> u64 {
+        // SAFETY: the helper passes on the pointer to `round` below, which nothing else uses meanwhile.
+        u64::from(unsafe { (*round.cast::<F>())(index as usize) })
+    }
+    // SAFETY: the callback has the signature that the helper expects, and `round` outlives the call.
+    unsafe {
+        aya_ebpf::helpers::generated::bpf_loop(
+            count,
+            step::<F> as *mut _,
+            (&raw mut round).cast(),
+            0,
+        )
+    };
+}
+
+/// Overwrites eight bytes of an XDP frame, if it has them.
+#[inline(always)]
+pub fn write(context: &XdpContext, offset: usize, bytes: [u8; 8]) -> Option<()> {
+    let mut past = context.data() + offset;
+    // SAFETY: as in `read`: the store lies within the frame, where it need not be aligned.
+    unsafe {
+        asm!("{0} += 8", inout(reg) past, options(nomem, nostack, pure));
+        if past > context.data_end() {
+            return None;
+        }
+        asm!("*(u64 *)({0} - 8) = {1}", in(reg) past, in(reg) u64::from_le_bytes(bytes), options(nostack));
+    }
+    Some(())
 }

@@ -16,7 +16,9 @@ use crate::{
         egmp::{Counters, InterSwitch, Item, Key, Status},
         gmrp, rgmp, rstp, snooping,
         station::StationCounters,
+        vlmp,
     },
+    wire::vlmp::Name,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +45,7 @@ pub struct PortView {
     /// `None` with the spanning tree off.
     pub role: Option<rstp::Role>,
     pub mode: PortMode,
+    pub vlmp: vlmp::Mode,
     /// These three are `None` while the interface is missing.
     pub ifindex: Option<u32>,
     pub address: Option<Mac>,
@@ -63,6 +66,7 @@ pub struct EgmpPortView {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct MacView {
+    pub vlan: Name,
     pub address: Mac,
     pub port: String,
     pub age_seconds: u64,
@@ -168,6 +172,7 @@ pub struct GroupView {
     #[serde(flatten)]
     pub selection: Selection<AnyAddress>,
     pub port: String,
+    pub vlan: Name,
     pub protocol: Origin,
     pub priority: u16,
     /// Whether a leave is under way, for some sources or for all.
@@ -185,6 +190,7 @@ pub fn seconds_until(now: Instant, then: Option<Instant>) -> Option<u64> {
 /// An entry of the filtering database that is not a membership.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct FilterView {
+    pub vlan: Name,
     pub address: Subject,
     pub port: String,
     pub action: Control,
@@ -221,6 +227,7 @@ pub struct TreePortView {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct RouterView {
+    pub vlan: Name,
     pub port: String,
     pub family: Family,
     pub found_by: Discovery,
@@ -230,6 +237,7 @@ pub struct RouterView {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct QuerierView {
+    pub vlan: Name,
     pub family: Family,
     /// Whether this switch is the querier.
     pub querying: bool,
@@ -260,11 +268,33 @@ pub struct PortStats {
     pub control_send_errors: u64,
     pub drops: BTreeMap<String, u64>,
     pub passed_to_tc: BTreeMap<String, u64>,
+    #[serde(flatten)]
+    pub membership: MembershipCounters,
+    pub stp: rstp::Counters,
+    pub vlmp: vlmp::Counters,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, derive_more::Add)]
+pub struct MembershipCounters {
     pub egmp: Counters,
     pub snooping: snooping::Counters,
     pub rgmp: rgmp::Counters,
     pub gmrp: gmrp::Counters,
-    pub stp: rstp::Counters,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct VlanView {
+    pub name: Name,
+    pub vid: Option<u16>,
+    /// Whether it is here only because neighbours have joined it.
+    pub transit: bool,
+    /// All of its ports, those of them that tag it, and those on which a neighbour has joined it.
+    pub ports: Vec<String>,
+    pub tagged: Vec<String>,
+    pub joined: Vec<String>,
+    pub macs: BTreeSet<Mac>,
+    pub local_stations: usize,
+    pub remote_stations: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

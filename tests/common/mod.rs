@@ -6,6 +6,7 @@ pub mod bridge_frames;
 pub mod frames;
 pub mod ip_frames;
 pub mod open_vswitch;
+pub mod vlan_frames;
 
 use proptest::test_runner::{Config, RngSeed};
 

@@ -9,7 +9,7 @@ use egmp::{
 use egmp_common::{
     Mac, PortId, PortSet,
     counters::{DropReason, Handoff},
-    decision::{BRIDGE_GROUP, GMRP_ADDRESS},
+    decision::{BRIDGE_GROUP, GMRP_ADDRESS, VLMP_ADDRESS},
     maps::{Policy, PortEntry},
 };
 
@@ -38,6 +38,7 @@ fn control_frames_reach_the_daemon_and_no_port() {
         for (to, length) in [
             (BRIDGE_GROUP, 46),
             (GMRP_ADDRESS, 46),
+            (VLMP_ADDRESS, 46),
             (ENDSTATIONS, 46),
             (SWITCHES, 1500),
             (port_address(64), 200),
@@ -52,7 +53,7 @@ fn control_frames_reach_the_daemon_and_no_port() {
                 (Some(Event::Control { port: 64, frame }), None)
             );
         }
-        for to in ["01:80:c2:00:00:01", "01:80:c2:00:00:0f", "03:56:4c:4d:50:00"] {
+        for to in ["01:80:c2:00:00:01", "01:80:c2:00:00:0f"] {
             let frame = data(to.parse().unwrap(), SOURCE);
             assert_eq!(
                 [true, false].map(|xdp| rig.run(xdp, 64, &frame)),
@@ -187,7 +188,9 @@ fn unwanted_traffic_is_reported_at_a_bounded_rate() {
         let periods = started.elapsed().as_millis() as usize / 67 + 2;
         let reports: Vec<_> = std::iter::from_fn(|| rig.events.take()).collect();
         assert!(
-            reports.iter().all(|report| *report == Event::Unwanted { port: 0, group: group(1) })
+            reports.iter().all(
+                |report| *report == Event::Unwanted { port: 0, vlan: Some(0), group: group(1) }
+            )
         );
         assert!(
             (1..=periods * aya::util::nr_cpus().unwrap()).contains(&reports.len()),

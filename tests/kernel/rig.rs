@@ -78,7 +78,7 @@ impl Rig {
             up: forwarding,
             learning: forwarding,
             forwarding,
-            control: [ENDSTATIONS, SWITCHES],
+            control: [ENDSTATIONS, SWITCHES, egmp_common::decision::VLMP_ADDRESS],
             ether_type: EGMP_TYPE.into(),
             features: Bridge::SPANNING_TREE,
             ..Bridge::default()

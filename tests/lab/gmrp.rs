@@ -55,11 +55,12 @@ fn a_pruning_source_sends_only_what_an_egmp_member_wants() {
 fn static_entries_override_the_protocols(path: &str) {
     let lab = Lab::new(path, 3, &(normal_ports(3) + "[gmrp]\nleave-all-time = '1h'"));
     lab.hosts[1].send(&gmrp(station(2), JOIN_IN, FORWARD_UNREGISTERED)).unwrap();
-    until("the service", || lab.reach(0, group(1)) == [1]);
+    until("the service", || lab.switch.rows("filters").len() == 1);
+    assert_eq!(lab.reach(0, group(1)), [1]);
     lab.switch.cli("static add p1 03:00:00:00:00:01 --action filter");
     lab.switch.cli("static add p2 all-groups");
     assert_eq!([lab.reach(0, group(1)), lab.reach(0, group(2))], [vec![2], vec![1, 2]]);
-    let row = |address, port, action, protocol| json!({"address": address, "port": port, "action": action, "protocol": protocol});
+    let row = |address, port, action, protocol| json!({"address": address, "port": port, "vlan": "defaultVLAN", "action": action, "protocol": protocol});
     assert_eq!(
         lab.switch.rows("filters"),
         [

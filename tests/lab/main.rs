@@ -29,3 +29,4 @@ mod several_switches;
 mod snooping;
 mod spanning_tree;
 mod switching;
+mod vlans;

@@ -36,7 +36,7 @@ fn joins_filters_and_leaves(path: &str) {
         (lab.reach(0, G), lab.reach(1, G), lab.reach(2, G), lab.reach(0, group(2))),
         (vec![2, 3], vec![2, 4], vec![4], vec![])
     );
-    let row = json!({"group": "03:00:00:00:00:01", "port": "p3", "protocol": "egmp", "filter": "include",
+    let row = json!({"group": "03:00:00:00:00:01", "port": "p3", "vlan": "defaultVLAN", "protocol": "egmp", "filter": "include",
         "sources": ["02:00:00:00:00:01"], "except": [], "priority": 0, "leaving": false, "version": null, "expires_seconds": null});
     assert_eq!(lab.switch.show("groups")[1], row);
 

@@ -249,11 +249,12 @@ fn static_ip_memberships_and_tagged_groups(path: &str) {
     let plain = datagram(station(1), Ip::V4.source(1), Ip::V4.group(1));
     assert_eq!(lab.reach_of(0, &plain), [0; 0]);
 
-    // The querier does not reach into a VLAN, so its groups flood. A packet socket strips the tag.
-    lab.hosts[0].send(&[&plain[..12], &[0x81, 0, 0, 5], &plain[12..]].concat()).unwrap();
+    // The querier does not reach into a VLAN, so its groups flood.
+    let tagged = crate::common::vlan_frames::tagged(&plain, 5);
+    lab.hosts[0].send(&tagged).unwrap();
     lab.hosts[1..]
         .iter()
-        .for_each(|host| host.receive(|heard| (heard == plain).then_some(())).unwrap());
+        .for_each(|host| host.receive(|heard| (heard == tagged).then_some(())).unwrap());
 }
 
 /// Checks `holds` again and again until `time` has passed.

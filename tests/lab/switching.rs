@@ -128,15 +128,14 @@ fn a_port_that_joins_a_bridge_is_given_up(path: &str) {
 
 fn a_tagged_frame_keeps_its_tag(path: &str) {
     let lab = Lab::new(path, 3, "");
-    // A packet socket gets a frame without its outer tag. Were that lost, the inner one would go too.
     lab.hosts[0]
         .send(&ethernet(group(1), station(1), 0x88a8, &[0, 5, 0x81, 0, 0, 7, 0x88, 0xb6]))
         .unwrap();
     for host in &lab.hosts[1..] {
         let rest = host
-            .receive(|frame| (frame[..6] == group(1).octets()).then(|| frame[12..18].to_vec()))
+            .receive(|frame| (frame[..6] == group(1).octets()).then(|| frame[12..22].to_vec()))
             .unwrap();
-        assert_eq!(rest, [0x81, 0, 0, 7, 0x88, 0xb6]);
+        assert_eq!(rest, [0x88, 0xa8, 0, 5, 0x81, 0, 0, 7, 0x88, 0xb6]);
     }
 }
 

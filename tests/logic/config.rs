@@ -46,7 +46,10 @@ fn the_documented_example_is_valid_however_it_is_saved() {
 fn ports_keep_their_order_and_their_statics() {
     let config = Config::parse("[port.b]\n[[port.b.static]]\ngroup = '03:00:00:00:00:01'\nexclude = ['02-00-00-00-00-02']\n[port.a]").unwrap();
     assert_eq!([&config.ports[0].name, &config.ports[1].name], ["b", "a"]);
-    assert_eq!(config.ports[0].statics, [Static::Mac(group(1), Filter::except([station(2)]))]);
+    assert_eq!(
+        config.ports[0].statics,
+        [(None, Static::Mac(group(1), Filter::except([station(2)])))]
+    );
 }
 
 #[test]

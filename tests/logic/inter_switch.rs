@@ -141,7 +141,7 @@ fn a_switch_takes_no_membership_from_a_repeat_of_its_own_join() {
     let mark = network.log.len();
     network
         .with_switch(2, |switch, _| {
-            switch.add_static(1, &egmp::config::Static::Mac(G, Filter::ALL))
+            switch.add_static(1, None, &egmp::config::Static::Mac(G, Filter::ALL))
         })
         .unwrap();
     network.run(ms(100));
@@ -349,7 +349,7 @@ fn allowed_groups_do_not_wait_behind_denied_ones_on_a_trunk() {
     network
         .with_switch(1, |switch, _| {
             (0..1000).try_for_each(|number| {
-                switch.add_static(1, &egmp::config::Static::Mac(group(number), Filter::ALL))
+                switch.add_static(1, None, &egmp::config::Static::Mac(group(number), Filter::ALL))
             })
         })
         .unwrap();

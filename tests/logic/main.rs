@@ -3,6 +3,8 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+#[path = "../common/campus.rs"]
+mod campus;
 mod config;
 mod endstation;
 mod gmrp;
@@ -18,4 +20,7 @@ mod spanning_tree;
 mod table;
 mod tshark;
 mod tshark_bridge;
+mod vlan_networks;
+mod vlans;
+mod vlmp;
 mod wire;

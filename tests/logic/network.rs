@@ -8,7 +8,7 @@ use std::{
 
 use egmp::{
     config::Config,
-    forwarding::MemoryMaps,
+    forwarding::{Fate, MemoryMaps},
     protocol::{
         egmp::{Endstation, EndstationOptions, Interface, Settings, Verdict as Hold},
         rstp::Medium,
@@ -17,12 +17,7 @@ use egmp::{
     switch::{Carrier, Switch},
     wire::ethernet,
 };
-use egmp_common::{
-    Mac, PortId,
-    counters::DropReason,
-    decision::{Ingress, Verdict},
-    packet::Header,
-};
+use egmp_common::{Mac, PortId, counters::DropReason, decision::Verdict, packet::Header};
 
 use crate::common::frames::{Heard, data};
 
@@ -43,7 +38,7 @@ pub enum Node {
 pub type Tap = (Node, PortId);
 
 pub struct SwitchNode {
-    config: Config,
+    pub config: Config,
     pub segments: Vec<usize>,
     /// `None` after a crash.
     pub switch: Option<Switch<MemoryMaps>>,
@@ -155,7 +150,8 @@ impl Network {
 
     pub fn restart_switch(&mut self, index: usize) {
         let (seed, node) = (self.next_seed(), &mut self.switches[index]);
-        let mut switch = Switch::new(node.config.clone(), MemoryMaps::default(), seed).unwrap();
+        let mut switch =
+            Switch::new(self.now, node.config.clone(), MemoryMaps::default(), seed).unwrap();
         for (port, segment) in (0..=PortId::MAX).zip(&node.segments) {
             switch.set_link(
                 self.now,
@@ -301,7 +297,7 @@ impl Network {
 
     fn transmit(&mut self, segment: usize, sender: Option<Tap>, frame: Vec<u8>) {
         assert!(
-            (14..=1514).contains(&frame.len()) || sender.is_none(),
+            (14..=1518).contains(&frame.len()) || sender.is_none(),
             "a frame of {} bytes",
             frame.len()
         );
@@ -332,8 +328,8 @@ impl Network {
             let Reverse((at, number, tap)) = self.in_flight.pop().unwrap();
             self.now = at;
             let frame = self.log[number].frame.clone();
-            for (segment, port) in self.receive(tap, &frame, true) {
-                self.transmit(segment, Some((tap.0, port)), frame.clone());
+            for (segment, port, copy) in self.receive(tap, &frame, true) {
+                self.transmit(segment, Some((tap.0, port)), copy);
             }
         } else {
             self.now = end;
@@ -355,7 +351,12 @@ impl Network {
     }
 
     /// Does what a node does with a frame, and returns where it sends it on.
-    fn receive(&mut self, (node, port): Tap, frame: &[u8], reports: bool) -> Vec<(usize, PortId)> {
+    fn receive(
+        &mut self,
+        (node, port): Tap,
+        frame: &[u8],
+        reports: bool,
+    ) -> Vec<(usize, PortId, Vec<u8>)> {
         let (now, (header, payload)) = (self.now, ethernet::split(frame).unwrap());
         let index = match node {
             Node::Switch(index) => index,
@@ -373,23 +374,34 @@ impl Network {
         let SwitchNode { switch: Some(switch), segments, .. } = &mut self.switches[index] else {
             return Vec::new();
         };
-        let (verdict, ports) = switch.maps_mut().forward(
-            Ingress { port, address: port_address(index, port) },
-            &header,
-            frame,
-        );
+        let Fate { verdict, outcome, learned } =
+            switch.maps_mut().forward(port, port_address(index, port), frame).unwrap();
+        let vlans = outcome.vlans.as_slice();
         let prunes = header.destination.is_multicast()
-            && switch.domain().table.policy().pruning.contains(port);
-        let egress = ports.iter().map(|port| (segments[usize::from(port)], port)).collect();
+            && switch.domains().any(|(vlan, domain)| {
+                vlans.contains(&vlan) && domain.table.policy().pruning.contains(port)
+            });
+        let egress = ethernet::copies(frame, &outcome)
+            .into_iter()
+            .map(|(port, copy)| (segments[usize::from(port)], port, copy))
+            .collect();
+        learned.iter().for_each(|&vlan| switch.learned(now, port, vlan, header.source));
         match verdict {
             Verdict::Control | Verdict::Copy => switch.control_frame(now, port, frame),
             Verdict::Locate if reports => switch.unknown_frame(now, port, frame),
+            Verdict::Stranger if reports => switch.stranger(now, port, frame),
             Verdict::Drop(DropReason::NoMember | DropReason::SourceFiltered)
                 if reports && prunes =>
             {
-                switch.unwanted(now, port, header.destination);
+                switch.unwanted(
+                    now,
+                    port,
+                    vlans.first().copied().filter(|_| vlans.len() == 1),
+                    header.destination,
+                );
             }
-            _ => return egress,
+            _ if learned.is_empty() => return egress,
+            _ => {}
         }
         self.poll(node);
         egress
@@ -409,15 +421,15 @@ impl Network {
             return Vec::new();
         }
         let mut carried = Vec::new();
-        let mut work = vec![(segment, sender.map(|index| (Node::Host(index), 0)))];
-        while let Some((segment, sender)) = work.pop() {
+        let mut work = vec![(segment, sender.map(|index| (Node::Host(index), 0)), frame.to_vec())];
+        while let Some((segment, sender, frame)) = work.pop() {
             assert!(!carried.contains(&segment), "segment {segment} carried a frame twice");
             carried.push(segment);
             for tap in self.taps[&segment].clone().into_iter().filter(|&tap| Some(tap) != sender) {
                 work.extend(
-                    self.receive(tap, frame, reports)
+                    self.receive(tap, &frame, reports)
                         .into_iter()
-                        .map(|(next, port)| (next, Some((tap.0, port)))),
+                        .map(|(next, port, copy)| (next, Some((tap.0, port)), copy)),
                 );
             }
         }

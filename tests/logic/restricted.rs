@@ -48,8 +48,11 @@ fn a_denied_port_gets_the_group_in_no_way() {
         assert!(
             switch
                 .network
-                .with_switch(0, |switch, _| switch
-                    .add_static(2, &egmp::config::Static::Mac(SECRET, Filter::ALL)))
+                .with_switch(0, |switch, _| switch.add_static(
+                    2,
+                    None,
+                    &egmp::config::Static::Mac(SECRET, Filter::ALL)
+                ))
                 .is_err()
         );
         for _ in 0..60 {

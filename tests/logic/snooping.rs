@@ -311,7 +311,7 @@ fn a_querier_with_an_address_is_elected_as_a_router_would_be() {
         (Ip::V4, snooping([""; 3], "[snooping]\nquerier-address = '192.0.2.50'"));
     for (rival, querying) in [(60, true), (40, false)] {
         switch.feed(3, ip.query(station(rival), ip.local(station(rival)), 100, None));
-        assert_eq!(switch.network.switch(0).domain().snooper.queriers()[0].querying, querying);
+        assert_eq!(switch.network.switch(0).queriers()[0].querying, querying);
     }
     switch.feed(1, ip.older_report(station(1), ip.group(1)));
     let mark = switch.network.log.len();
@@ -377,14 +377,7 @@ fn routers_are_found_four_ways_and_get_all_groups_and_all_reports() {
             switch.feed(3, frame);
             assert!(
                 switch.members(ip).is_empty()
-                    && switch
-                        .network
-                        .switch(0)
-                        .domain()
-                        .snooper
-                        .queriers()
-                        .iter()
-                        .all(|querier| querier.querying)
+                    && switch.network.switch(0).queriers().iter().all(|querier| querier.querying)
             );
         }
     }

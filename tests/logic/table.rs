@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use egmp::forwarding::{Fabric, Filter, Limits, Maps, MemoryMaps, Origin, Prefix, Rules, Table};
+use egmp::forwarding::{
+    Fabric, Filter, Limits, Maps, MemoryMaps, Origin, Prefix, Rules, Table, VlanRule,
+};
 use egmp_common::{
-    Mac, PortSet,
-    decision::Ingress,
+    Mac, PortId, PortSet,
+    decision::{Outcome, Verdict},
     maps::{
         Bridge, FilterEntry, GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry,
         StationKey, Vlan,
     },
-    packet::Header,
 };
 use proptest::prelude::*;
 
@@ -35,13 +36,7 @@ impl Watched {
     fn look(&mut self) -> Vec<PortSet> {
         let reach = |source| {
             let frame = data(group(1), station(source));
-            self.maps
-                .forward(
-                    Ingress { port: 9, address: Mac::ZERO },
-                    &Header::read(&frame[..]).unwrap(),
-                    &frame,
-                )
-                .1
+            self.maps.forward(9, Mac::ZERO, &frame).unwrap().outcome.ports
         };
         let reach: Vec<_> = SOURCES.map(reach).collect();
         self.history.push(reach.clone());
@@ -50,6 +45,14 @@ impl Watched {
 }
 
 impl Maps for Watched {
+    fn set_vlan_rule(&mut self, rule: VlanRule) {
+        self.maps.set_vlan_rule(rule);
+    }
+
+    fn rehearse(&mut self, port: PortId, frame: &[u8]) -> Option<(Verdict, Outcome)> {
+        self.maps.rehearse(port, frame)
+    }
+
     fn set_bridge(&mut self, bridge: &Bridge) {
         self.maps.set_bridge(bridge);
     }
@@ -100,7 +103,7 @@ proptest! {
     #[test]
     fn no_write_drops_or_leaks_a_frame_on_the_way(changes in prop::collection::vec((0..2u8, any::<bool>(), any_filter()), 1..20)) {
         let ports = (0..10).collect();
-        let fabric = Fabric::share(Watched::default(), Bridge { forwarding: ports, ..Bridge::default() }, Limits::default(), Rules::default());
+        let fabric = Fabric::share(Watched::default(), Bridge { forwarding: ports, learning: ports, ..Bridge::default() }, Limits::default(), Rules::default());
         let mut table = Table::new(fabric.clone(), 0, Policy { ports, ..Policy::default() });
         let mut wanted = BTreeMap::new();
         for (port, fixed, filter) in changes {

@@ -36,7 +36,7 @@ fn every_bpdu_and_gmrp_pdu_that_the_product_sends_decodes() {
     for number in 0..400 {
         network
             .with_switch(0, |switch, _| {
-                switch.add_static(2, &Static::Mac(group(number), Filter::ALL))
+                switch.add_static(2, None, &Static::Mac(group(number), Filter::ALL))
             })
             .unwrap();
     }

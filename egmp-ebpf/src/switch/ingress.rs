@@ -1,28 +1,32 @@
 //! The steps that XDP and tc share: find the port, learn, decide, count.
 
-use aya_ebpf::{bindings::BPF_NOEXIST, helpers::generated::bpf_ktime_get_coarse_ns};
+use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use egmp_common::{
     MAX_PORTS, PortId, PortSet,
     counters::DropReason,
-    decision::{self, Ingress, Tables, Verdict},
-    maps::{Bridge, PortEntry, StationEntry, StationKey, tick},
+    decision::{self, Decision, Ingress, Tables, Verdict, note},
+    maps::{Bridge, EventHeader, PortEntry, tick},
     packet::{Header, Packet},
 };
 
 use crate::{
-    maps::{BRIDGE, Maps, PORT_NUMBERS, PORTS, STATIONS, count},
-    report,
+    maps::{BRIDGE, DECISIONS, Maps, PORT_NUMBERS, PORTS, count},
+    report, runtime,
 };
+
+/// Coarse monotonic nanoseconds.
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: the helper takes no arguments and has no preconditions.
+    unsafe { bpf_ktime_get_coarse_ns() }
+}
 
 /// A frame's arrival on a port.
 pub struct Arrival {
     pub port: PortId,
     pub entry: &'static PortEntry,
     pub bridge: &'static Bridge,
-    /// Coarse monotonic nanoseconds.
-    pub now: u64,
-    /// Whether the source is still missing from the address table.
-    not_learned: bool,
+    pub frame: &'static mut Decision,
 }
 
 impl Arrival {
@@ -30,50 +34,33 @@ impl Arrival {
     pub fn on(ifindex: u32) -> Option<Self> {
         // SAFETY: the map is preallocated, so the memory stays valid, and any bytes are a `u32`.
         let port = *unsafe { PORT_NUMBERS.get(ifindex) }? as PortId;
+        // SAFETY: the value is this CPU's own, and these programs run with bottom halves off.
+        let frame = unsafe { &mut *DECISIONS.get_ptr_mut(0)? };
+        (frame.notes, frame.ingress) = (0, port);
+        Some(Self { port, entry: PORTS.get(port.into())?, bridge: BRIDGE.get(0)?, frame })
+    }
+
+    /// The arrival that this CPU has just decided on.
+    #[inline(always)]
+    pub fn decided() -> Option<Self> {
+        // SAFETY: as in `on`. The reference that it made is not used again.
+        let frame = unsafe { &mut *DECISIONS.get_ptr_mut(0)? };
         Some(Self {
-            port,
-            entry: PORTS.get(port.into())?,
+            port: frame.ingress,
+            entry: PORTS.get(frame.ingress.into())?,
             bridge: BRIDGE.get(0)?,
-            // SAFETY: the helper takes no arguments and has no preconditions.
-            now: unsafe { bpf_ktime_get_coarse_ns() },
-            not_learned: false,
+            frame,
         })
     }
 
     #[inline(always)]
-    pub fn decide(
-        &mut self,
-        header: &Header,
-        packet: &impl Packet,
-        ports: &mut PortSet,
-    ) -> Verdict {
-        if decision::teaches(self.bridge, self.port, header) {
-            self.not_learned = !self.learn(StationKey::new(0, header.source));
-        }
-        let ingress = Ingress { port: self.port, address: self.entry.address };
-        decision::decide(&Maps, self.bridge, ingress, header, packet, ports)
-    }
-
-    #[inline(always)]
-    fn learn(&self, key: StationKey) -> bool {
-        const ALREADY_THERE: i32 = -17;
-        let fresh = StationEntry {
-            port: self.port.into(),
-            epoch: self.bridge.epochs[usize::from(self.port)],
-            seen: tick(self.now),
-        };
-        let Some(entry) = STATIONS.get_ptr_mut(key) else {
-            let result = STATIONS.insert(key, fresh, BPF_NOEXIST.into());
-            return matches!(result, Ok(()) | Err(ALREADY_THERE));
-        };
-        // SAFETY: the memory stays a `StationEntry` until the program ends. Another CPU may write
-        // it too, but each field is one aligned store, and either writer's value is right.
-        unsafe {
-            if entry.read() != fresh {
-                entry.write(fresh);
-            }
-        }
-        true
+    pub fn decide(&mut self, header: &Header, packet: &impl Packet) -> Verdict {
+        let ingress = Ingress { port: self.port, address: self.entry.address, tick: tick(now()) };
+        let verdict =
+            decision::decide(&Maps::<true>, self.bridge, ingress, header, packet, self.frame);
+        // What comes next reaches the workspace through its map.
+        core::hint::black_box(&raw mut *self.frame);
+        verdict
     }
 
     /// Counts the frame as received. Only the program that settles its fate calls this.
@@ -82,26 +69,42 @@ impl Arrival {
         count(self.port, |counters| {
             counters.rx_frames += 1;
             counters.rx_bytes += length;
-            counters.not_learned += u64::from(self.not_learned);
+            counters.not_learned += u64::from(self.frame.notes & note::NOT_LEARNED != 0);
         });
     }
 
+    /// `reason` is a [`DropReason`].
     #[inline(always)]
-    pub fn dropped(&self, header: &Header, reason: DropReason) {
-        count_drop(self.port, reason);
-        if matches!(reason, DropReason::NoMember | DropReason::SourceFiltered)
-            && header.destination.is_multicast()
-            && Maps.policy(0).is_some_and(|policy| policy.pruning.contains(self.port))
+    pub fn dropped(&self, reason: usize) {
+        count_drops(self.port, reason);
+        let list = &self.frame.outcome.vlans;
+        if (reason == DropReason::NoMember as usize
+            || reason == DropReason::SourceFiltered as usize)
+            && self.frame.destination.is_multicast()
         {
-            report::unwanted(self, header.destination);
+            let prunes = || {
+                Maps::<true>
+                    .policy(list.vlans[0])
+                    .is_some_and(|policy| policy.pruning.contains(self.port))
+            };
+            if list.count > 1 {
+                report::unwanted(self.frame, EventHeader::SEVERAL);
+            } else if list.count == 1 && prunes() {
+                report::unwanted(self.frame, list.vlans[0]);
+            }
         }
     }
 }
 
 #[inline(always)]
 pub fn count_drop(port: PortId, reason: DropReason) {
+    count_drops(port, reason as usize);
+}
+
+#[inline(always)]
+fn count_drops(port: PortId, reason: usize) {
     count(port, |counters| {
-        if let Some(drops) = counters.drops.get_mut(reason as usize) {
+        if let Some(drops) = counters.drops.get_mut(reason) {
             *drops += 1;
         }
     });
@@ -115,26 +118,13 @@ pub fn count_sent(port: PortId, length: u64) {
     });
 }
 
-/// Calls `visit` for each port in `ports`, through `bpf_loop`, so that the verifier checks the
-/// body once and not once for each of 256 rounds.
+/// Calls `visit` for each port in `ports`.
 #[inline(always)]
-pub fn for_each<F: FnMut(PortId)>(ports: PortSet, visit: F) {
-    extern "C" fn round<F: FnMut(PortId)>(_index: u64, state: *mut u8) -> u64 {
-        // SAFETY: the helper passes on the pointer to `state` below, which nothing else uses meanwhile.
-        let state = unsafe { &mut *state.cast::<(PortSet, F)>() };
-        if let Some(port) = state.0.pop() {
-            (state.1)(port);
+pub fn for_each(mut ports: PortSet, mut visit: impl FnMut(PortId)) {
+    runtime::repeat(MAX_PORTS as u32, move |_| {
+        if let Some(port) = ports.pop() {
+            visit(port);
         }
-        u64::from(state.0.is_empty())
-    }
-    let mut state = (ports, visit);
-    // SAFETY: the callback has the signature that the helper expects, and `state` outlives the call.
-    unsafe {
-        aya_ebpf::helpers::generated::bpf_loop(
-            MAX_PORTS as u32,
-            round::<F> as *mut _,
-            (&raw mut state).cast(),
-            0,
-        );
-    }
+        ports.is_empty()
+    });
 }

@@ -6,6 +6,7 @@
 
 mod ingress;
 mod maps;
+mod rehearsal;
 mod report;
 #[path = "../runtime.rs"]
 mod runtime;

@@ -7,6 +7,7 @@ mod membership;
 mod rgmp;
 mod show;
 mod table;
+mod vlan;
 
 use std::{
     io::{self, Write},
@@ -27,7 +28,7 @@ use crate::{
     },
     forwarding::{AnyAddress, Control},
     protocol::egmp::Status,
-    wire::egmp::Procedure,
+    wire::{egmp::Procedure, vlmp::Name},
 };
 
 /// A multicast switch for Linux, on XDP
@@ -72,6 +73,9 @@ enum Command {
     /// Change the running switch's static memberships and filters
     #[command(subcommand)]
     Static(StaticCommand),
+    /// Change the running switch's VLANs, or ask a neighbour about its own
+    #[command(subcommand)]
+    Vlan(vlan::VlanCommand),
     /// Run the endstation agent, which joins what an interface listens to
     Host(agent::HostArguments),
     /// Show or change a running agent's memberships
@@ -98,6 +102,9 @@ enum StaticCommand {
         /// What to do with the frames
         #[arg(long, default_value = "forward")]
         action: Control,
+        /// Only in this VLAN [default: in all of the port's]
+        #[arg(long, value_name = "NAME")]
+        vlan: Option<Name>,
         /// Only frames from these addresses, which are of the group's kind
         #[arg(long, value_name = "ADDRESS,...", value_delimiter = ',', conflicts_with = "exclude")]
         include: Vec<AnyAddress>,
@@ -106,7 +113,13 @@ enum StaticCommand {
         exclude: Vec<AnyAddress>,
     },
     /// Remove a static entry
-    Remove { port: String, group: StaticTarget },
+    Remove {
+        port: String,
+        group: StaticTarget,
+        /// The VLAN that it was added for
+        #[arg(long, value_name = "NAME")]
+        vlan: Option<Name>,
+    },
 }
 
 /// The control socket that the user named, if any.
@@ -155,19 +168,21 @@ fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
             print(&format!("{}: valid", file.display()))?;
         }
         Command::Show { subject, json } => show::run(subject, json, &socket.of(None)?)?,
-        Command::Static(StaticCommand::Add { port, group, action, include, exclude }) => {
+        Command::Static(StaticCommand::Add { port, group, action, vlan, include, exclude }) => {
             let request = Request::AddStatic {
                 port,
                 group,
                 action,
+                vlan,
                 exclude: include.is_empty(),
                 sources: [include, exclude].concat(),
             };
             ask::<()>(&socket.of(None)?, &request)?;
         }
-        Command::Static(StaticCommand::Remove { port, group }) => {
-            ask::<()>(&socket.of(None)?, &Request::RemoveStatic { port, group })?;
+        Command::Static(StaticCommand::Remove { port, group, vlan }) => {
+            ask::<()>(&socket.of(None)?, &Request::RemoveStatic { port, vlan, group })?;
         }
+        Command::Vlan(command) => return vlan::execute(command, socket).map(exit_code),
         Command::Host(arguments) => agent::host(arguments, socket)?,
         Command::Agent(command) => return agent::control(command, socket).map(exit_code),
         Command::Rgmp(command) => rgmp::execute(command, socket)?,

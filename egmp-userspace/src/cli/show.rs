@@ -14,7 +14,7 @@ use crate::{
     daemon::control::{Request, ask},
     view::{
         FilterMode, FilterView, GroupView, MacView, PortView, RouterView, Selection, StatsView,
-        TreeView,
+        TreeView, VlanView,
     },
 };
 
@@ -26,6 +26,8 @@ pub enum Subject {
     Macs,
     /// The memberships
     Groups,
+    /// The VLANs and their ports
+    Vlans,
     /// The multicast routers, and how each was found
     Routers,
     /// The static entries that are not memberships
@@ -50,6 +52,7 @@ pub fn run(subject: Subject, json: bool, socket: &Path) -> Result<()> {
         Subject::Groups => show(ask(socket, &Request::Groups)?, json, groups),
         Subject::Routers => show(ask(socket, &Request::Routers)?, json, routers),
         Subject::Filters => show(ask(socket, &Request::Filters)?, json, filters),
+        Subject::Vlans => show(ask(socket, &Request::Vlans)?, json, vlans),
         Subject::Stp => show(ask(socket, &Request::Stp)?, json, stp),
         Subject::Stats => show(ask(socket, &Request::Stats)?, json, stats),
     }
@@ -86,9 +89,10 @@ fn ports(ports: Vec<PortView>) -> String {
 
 fn macs(macs: Vec<MacView>) -> String {
     render(
-        ["ADDRESS", "PORT", "AGE"],
-        macs.into_iter()
-            .map(|mac| [mac.address.to_string(), mac.port, format!("{}s", mac.age_seconds)]),
+        ["VLAN", "ADDRESS", "PORT", "AGE"],
+        macs.into_iter().map(|mac| {
+            [mac.vlan.into(), mac.address.to_string(), mac.port, format!("{}s", mac.age_seconds)]
+        }),
     )
 }
 
@@ -102,6 +106,7 @@ pub fn groups(groups: Vec<GroupView>) -> String {
         let protocol = word(&row.protocol)
             + &row.version.map(|version| format!("v{version}")).unwrap_or_default();
         [
+            row.vlan.into(),
             row.selection.group.to_string(),
             row.port,
             protocol,
@@ -111,12 +116,13 @@ pub fn groups(groups: Vec<GroupView>) -> String {
             describe(&row.selection),
         ]
     });
-    render(["GROUP", "PORT", "PROTOCOL", "PRIORITY", "STATE", "EXPIRES", "SOURCES"], rows)
+    render(["VLAN", "GROUP", "PORT", "PROTOCOL", "PRIORITY", "STATE", "EXPIRES", "SOURCES"], rows)
 }
 
 fn routers(routers: Vec<RouterView>) -> String {
     let rows = routers.into_iter().map(|row| {
         [
+            row.vlan.into(),
             row.port,
             word(&row.family),
             word(&row.address),
@@ -124,14 +130,35 @@ fn routers(routers: Vec<RouterView>) -> String {
             expiry(row.expires_seconds),
         ]
     });
-    render(["PORT", "FAMILY", "ADDRESS", "FOUND BY", "EXPIRES"], rows)
+    render(["VLAN", "PORT", "FAMILY", "ADDRESS", "FOUND BY", "EXPIRES"], rows)
 }
 
 fn filters(filters: Vec<FilterView>) -> String {
-    let rows = filters
-        .into_iter()
-        .map(|row| [word(&row.address), row.port, word(&row.action), word(&row.protocol)]);
-    render(["ADDRESS", "PORT", "ACTION", "PROTOCOL"], rows)
+    let rows = filters.into_iter().map(|row| {
+        [row.vlan.into(), word(&row.address), row.port, word(&row.action), word(&row.protocol)]
+    });
+    render(["VLAN", "ADDRESS", "PORT", "ACTION", "PROTOCOL"], rows)
+}
+
+fn vlans(vlans: Vec<VlanView>) -> String {
+    let rows = vlans.into_iter().map(|vlan| {
+        let note = |port: &String| match (vlan.tagged.contains(port), vlan.joined.contains(port)) {
+            (true, _) => format!("{port} (tagged)"),
+            (_, true) => format!("{port} (joined)"),
+            _ => port.clone(),
+        };
+        let ports = Vec::from_iter(vlan.ports.iter().map(note)).join(", ");
+        let origin = if vlan.transit { "transit" } else { "configured" };
+        [
+            vlan.name.into(),
+            word(&vlan.vid),
+            origin.into(),
+            vlan.local_stations.to_string(),
+            vlan.remote_stations.to_string(),
+            ports,
+        ]
+    });
+    render(["NAME", "VID", "ORIGIN", "LOCAL", "REMOTE", "PORTS"], rows)
 }
 
 fn stp(tree: TreeView) -> String {
@@ -225,11 +252,12 @@ fn stats(stats: StatsView) -> String {
             ("drops", nonzero(&port.drops)),
             ("passed to tc", nonzero(&port.passed_to_tc)),
             ("faults", nonzero(&faults)),
-            ("egmp", nonzero(&port.egmp)),
-            ("snooping", nonzero(&port.snooping)),
-            ("rgmp", nonzero(&port.rgmp)),
-            ("gmrp", nonzero(&port.gmrp)),
+            ("egmp", nonzero(&port.membership.egmp)),
+            ("snooping", nonzero(&port.membership.snooping)),
+            ("rgmp", nonzero(&port.membership.rgmp)),
+            ("gmrp", nonzero(&port.membership.gmrp)),
             ("stp", nonzero(&port.stp)),
+            ("vlmp", nonzero(&port.vlmp)),
         ] {
             if !counters.is_empty() {
                 text += &format!("\n{} {title}: {counters}", port.name);
@@ -243,8 +271,9 @@ fn stats(stats: StatsView) -> String {
                 other.to_string()
             });
         text += &format!(
-            "\n{} querier: {who}; groups {}",
+            "\n{} querier{}: {who}; groups {}",
             word(&querier.family),
+            if stats.queriers.len() > 2 { format!(" in {}", querier.vlan) } else { String::new() },
             if querier.filtering { "are filtered" } else { "flood" }
         );
     }

@@ -1,8 +1,11 @@
 //! The TOML form of the configuration, and the checks that point at a line.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
 
-use egmp_common::{Mac, PortId, decision::is_link_local};
+use egmp_common::{Mac, PortId};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -10,7 +13,8 @@ use super::{
     Config, Datapath, PortConfig, Static, StaticTarget,
     bridge_sections::{Choice, GmrpFile, StpFile, priority},
     ip_sections::{RgmpFile, SnoopingFile},
-    values::{Problem, Result, duration, number, problem},
+    values::{Problem, Result, control_address, duration, number, problem},
+    vlan_sections::{VlanFile, VlmpFile},
 };
 use crate::{
     forwarding::{Action, AnyAddress, Control, Filter, Limits, MemoryMaps, PortMode, Prefix, Rule},
@@ -19,8 +23,10 @@ use crate::{
         gmrp::Declaring,
         rgmp, rstp,
         snooping::{self, RouterPort},
+        vlmp::{self, Culprit},
     },
     switch::Switch,
+    wire::vlmp::Name,
 };
 
 /// Each join is checked against the rules one by one.
@@ -37,6 +43,8 @@ struct File {
     rgmp: RgmpFile,
     stp: StpFile,
     gmrp: GmrpFile,
+    vlan: BTreeMap<Spanned<Name>, VlanFile>,
+    vlmp: VlmpFile,
     limits: LimitsFile,
     rule: Vec<Spanned<RuleFile>>,
 }
@@ -53,6 +61,11 @@ pub(super) struct Port {
     router: RouterPort,
     rgmp_upstream: bool,
     gmrp: Declaring,
+    vlmp: vlmp::Mode,
+    vlans: Option<BTreeSet<Name>>,
+    tagged: BTreeSet<Name>,
+    exports: Option<BTreeSet<Name>>,
+    unknown_source: vlmp::UnknownSource,
     priority: Option<Spanned<i64>>,
     cost: Option<Spanned<i64>>,
     edge: Option<Choice>,
@@ -90,6 +103,13 @@ impl Port {
             },
             stp,
             gmrp: self.gmrp,
+            vlan: vlmp::PortPlan {
+                mode: self.vlmp,
+                vlans: self.vlans.clone(),
+                tagged: self.tagged.clone(),
+                exports: self.exports.clone(),
+                unknown_source: self.unknown_source,
+            },
             statics: Vec::new(),
         }
     }
@@ -112,6 +132,7 @@ struct StaticFile {
     group: Spanned<StaticTarget>,
     #[serde(default)]
     action: Control,
+    vlan: Option<Name>,
     include: Option<Vec<AnyAddress>>,
     exclude: Option<Vec<AnyAddress>>,
 }
@@ -135,6 +156,8 @@ struct Egmp {
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 struct LimitsFile {
     macs: Option<Spanned<i64>>,
+    vlans: Option<Spanned<i64>>,
+    control_rate: Option<Spanned<i64>>,
     groups: Option<Spanned<i64>>,
     groups_per_port: Option<Spanned<i64>>,
     sources: Option<Spanned<i64>>,
@@ -170,6 +193,11 @@ pub fn parse(text: &str) -> Result<Config> {
     config.ageing_time =
         duration("ageing-time", &file.ageing_time, "1s"..="10days")?.unwrap_or(config.ageing_time);
 
+    (config.vlmp, config.transit) = (file.vlmp.settle(&config.egmp)?, file.vlmp.transit());
+    for (name, vlan) in &file.vlan {
+        config.vlans.insert(name.get_ref().clone(), vlan.settle()?);
+    }
+
     let mut ports: Vec<_> = file.port.iter().collect();
     ports.sort_by_key(|(name, _)| name.span().start);
     for (name, port) in &ports {
@@ -177,11 +205,30 @@ pub fn parse(text: &str) -> Result<Config> {
         if port.locate_unicast && !config.egmp.enabled {
             return Err(problem(name, "locate-unicast needs EGMP, which is not enabled"));
         }
+        if port.vlmp != vlmp::Mode::Endstation && !config.vlmp.enabled {
+            return Err(problem(name, "this vlmp mode needs VLMP, which is not enabled"));
+        }
         if port.rgmp_upstream && !config.rgmp.enabled {
             return Err(problem(name, "rgmp-upstream needs RGMP, which is not enabled"));
         }
         config.ports[usize::from(id)] = port.settle(name.get_ref(), port.stp(port_stp)?);
     }
+    config.plan().check(config.limits.vlans, config.limits.macs).map_err(
+        |(culprit, message)| {
+            let uses = |port: &Port, name| port.vlans.iter().flatten().any(|other| other == name);
+            let span = match &culprit {
+                Culprit::Port(id) => Some(ports[usize::from(*id)].0.span()),
+                Culprit::Vlan(name) => {
+                    let section =
+                        file.vlan.keys().find(|at| at.get_ref() == name).map(Spanned::span);
+                    section.or_else(|| {
+                        ports.iter().find(|(_, port)| uses(port, name)).map(|(at, _)| at.span())
+                    })
+                }
+            };
+            Problem { offset: span.map_or(0, |span| span.start), message }
+        },
+    )?;
     let mut rule_groups = 0;
     for entry in &file.rule {
         let rule = rule(entry, &config)?;
@@ -196,20 +243,24 @@ pub fn parse(text: &str) -> Result<Config> {
     }
 
     // A switch in memory finds out whether the static memberships are allowed, and fit.
-    let mut trial = Switch::new(config.clone(), MemoryMaps::default(), 0)
+    let mut trial = Switch::new(Instant::now(), config.clone(), MemoryMaps::default(), 0)
         .map_err(|error| Problem { offset: 0, message: error.to_string() })?;
     for (id, (_, port)) in (0..=PortId::MAX).zip(ports) {
-        let mut groups = std::collections::BTreeSet::new();
+        let mut groups = BTreeSet::new();
         for entry in &port.statics {
             let group = *entry.group.get_ref();
-            if !groups.insert(group) {
+            if !groups.insert((group, &entry.vlan)) {
                 return Err(problem(
                     &entry.group,
                     format!("{group} is listed twice for this port"),
                 ));
             }
-            let membership = Static::new(group, entry.action, &sources(entry)?)
-                .and_then(|membership| trial.add_static(id, &membership).map(|()| membership));
+            let membership =
+                Static::new(group, entry.action, &sources(entry)?).and_then(|membership| {
+                    trial
+                        .add_static(id, entry.vlan.clone(), &membership)
+                        .map(|()| (entry.vlan.clone(), membership))
+                });
             config.ports[usize::from(id)]
                 .statics
                 .push(membership.map_err(|error| problem(&entry.group, format!("{error:#}")))?);
@@ -307,6 +358,8 @@ fn limits(file: &LimitsFile) -> Result<Limits> {
     let limit = |key, value, default| Ok(number(key, value, 1..=1 << 24)?.unwrap_or(default));
     Ok(Limits {
         macs: limit("macs", &file.macs, default.macs)?,
+        vlans: number("vlans", &file.vlans, 1..=8192)?.unwrap_or(default.vlans),
+        control_rate: limit("control-rate", &file.control_rate, default.control_rate)?,
         groups: limit("groups", &file.groups, default.groups)?,
         groups_per_port: limit("groups-per-port", &file.groups_per_port, default.groups_per_port)?,
         sources: limit("sources", &file.sources, default.sources)?,
@@ -316,20 +369,4 @@ fn limits(file: &LimitsFile) -> Result<Limits> {
             default.sources_per_port,
         )?,
     })
-}
-
-fn control_address(value: &Option<Spanned<Mac>>) -> Result<Option<Mac>> {
-    let Some(at) = value else { return Ok(None) };
-    let address = *at.get_ref();
-    if !address.is_multicast()
-        || address == Mac::BROADCAST
-        || address.is_ip_multicast()
-        || is_link_local(address)
-    {
-        return Err(problem(
-            at,
-            format!("{address} must be a multicast address that nothing else uses"),
-        ));
-    }
-    Ok(Some(address))
 }

@@ -6,8 +6,13 @@ mod ip_sections;
 mod statics;
 mod text;
 mod values;
+mod vlan_sections;
 
-use std::{path::Path, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use egmp_common::{MAX_PORTS, PortId};
@@ -19,7 +24,9 @@ use crate::{
     protocol::{
         egmp::{PortSettings, Settings},
         gmrp, rgmp, rstp, snooping,
+        vlmp::{self, Plan, PortPlan, VlanSpec},
     },
+    wire::vlmp::Name,
 };
 
 /// Where frames are first seen.
@@ -43,7 +50,9 @@ pub struct PortConfig {
     pub rgmp: rgmp::PortSettings,
     pub stp: rstp::PortSettings,
     pub gmrp: gmrp::Declaring,
-    pub statics: Vec<Static>,
+    pub vlan: PortPlan,
+    /// Each with its VLAN, if it is not for all of the port's.
+    pub statics: Vec<(Option<Name>, Static)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,6 +69,10 @@ pub struct Config {
     /// For the ports that do not say otherwise.
     pub port_stp: rstp::PortSettings,
     pub gmrp: gmrp::Settings,
+    pub vlmp: vlmp::Settings,
+    pub vlans: BTreeMap<Name, VlanSpec>,
+    /// The VLANs that may pass through with no section of their own. `None` allows all.
+    pub transit: Option<BTreeSet<Name>>,
     pub limits: Limits,
     pub rules: Rules,
 }
@@ -76,6 +89,9 @@ impl Default for Config {
             stp: rstp::Settings::default(),
             port_stp: rstp::PortSettings::default(),
             gmrp: gmrp::Settings::default(),
+            vlmp: vlmp::Settings::default(),
+            vlans: BTreeMap::new(),
+            transit: None,
             limits: Limits::default(),
             rules: Rules::default(),
         }
@@ -103,6 +119,18 @@ impl Config {
         (0..=PortId::MAX).zip(&self.ports)
     }
 
+    pub fn plan(&self) -> Plan {
+        Plan {
+            vlans: self.vlans.clone(),
+            ports: self.ports.iter().map(|port| port.vlan.clone()).collect(),
+        }
+    }
+
+    pub fn set_plan(&mut self, plan: Plan) {
+        self.vlans = plan.vlans;
+        self.ports.iter_mut().zip(plan.ports).for_each(|(port, plan)| port.vlan = plan);
+    }
+
     pub fn port_named(&self, name: &str) -> Option<PortId> {
         self.numbered_ports().find(|(_, port)| port.name == name).map(|(id, _)| id)
     }
@@ -119,11 +147,18 @@ impl Config {
         Ok(id)
     }
 
-    /// Settings that work, but that the draft advises against.
+    /// Settings that work, but that may not be what was meant.
     pub fn warnings(&self) -> Vec<String> {
         let too_long = self.egmp.leave_all_delay * 20 > self.egmp.leave_all_period;
         let warning = "leave-all-delay is more than a twentieth of leave-all-period";
-        too_long.then(|| warning.to_owned()).into_iter().collect()
+        let undeclared = self
+            .plan()
+            .all()
+            .into_keys()
+            .filter(|name| !self.vlans.contains_key(name) && *name != Name::default());
+        let undeclared =
+            undeclared.map(|name| format!("{name} has no [vlan] section: is it spelt right?"));
+        too_long.then(|| warning.to_owned()).into_iter().chain(undeclared).collect()
     }
 }
 

@@ -75,6 +75,14 @@ pub enum Static {
 }
 
 impl Static {
+    pub fn target(&self) -> StaticTarget {
+        match *self {
+            Self::Mac(group, _) => StaticTarget::Subject(Subject::Address(group)),
+            Self::Ip(group, _) => StaticTarget::Ip(group),
+            Self::Control(subject, _) => StaticTarget::Subject(subject),
+        }
+    }
+
     pub fn new(
         target: StaticTarget,
         control: Control,

@@ -2,6 +2,7 @@
 
 use std::{fmt::Display, ops::RangeInclusive, time::Duration};
 
+use egmp_common::{Mac, decision::is_link_local};
 use toml::Spanned;
 
 pub struct Problem {
@@ -52,4 +53,20 @@ pub fn duration(
         ));
     }
     Ok(value)
+}
+
+pub fn control_address(value: &Option<Spanned<Mac>>) -> Result<Option<Mac>> {
+    let Some(at) = value else { return Ok(None) };
+    let address = *at.get_ref();
+    if !address.is_multicast()
+        || address == Mac::BROADCAST
+        || address.is_ip_multicast()
+        || is_link_local(address)
+    {
+        return Err(problem(
+            at,
+            format!("{address} must be a multicast address that nothing else uses"),
+        ));
+    }
+    Ok(Some(address))
 }

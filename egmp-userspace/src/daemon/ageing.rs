@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::Result;
-use egmp_common::MAX_PORTS;
+use egmp_common::{MAX_PORTS, PortId};
 
 use crate::datapath::stations::Stations;
 
@@ -27,7 +27,10 @@ pub fn start(mut stations: Stations, ageing_time: Duration) -> Result<mpsc::Send
             stations.forget(|entry, silence| {
                 // An entry may be newer than these epochs.
                 let is_older = |epochs: Epochs| {
-                    epochs[usize::from(entry.port)].wrapping_sub(entry.epoch).cast_signed() > 0
+                    epochs[usize::from(entry.port as PortId)]
+                        .wrapping_sub(entry.epoch)
+                        .cast_signed()
+                        > 0
                 };
                 silence >= ageing_time || epochs.is_some_and(is_older)
             });

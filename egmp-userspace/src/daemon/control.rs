@@ -1,6 +1,7 @@
 //! The control socket: one line of JSON in, and one JSON value out.
 
 use std::{
+    collections::BTreeSet,
     fs,
     io::{self, Read, Write},
     net::Ipv4Addr,
@@ -26,7 +27,9 @@ use crate::{
     config::StaticTarget,
     datapath::lock::{RUN_DIRECTORY, make_run_directory, namespace_id},
     forwarding::{AnyAddress, Control},
+    protocol::vlmp::{Mode as VlmpMode, VlanSpec},
     view::{Selection, Target},
+    wire::vlmp::Name,
 };
 
 const MAX_REQUEST: u64 = 256 << 10;
@@ -43,10 +46,14 @@ pub enum Request {
     Groups,
     Routers,
     Filters,
+    Vlans,
+    SetVlan(Name, Option<VlanSpec>),
+    SetPortVlans(String, PortChange),
     Stp,
     Stats,
     AddStatic {
         port: String,
+        vlan: Option<Name>,
         group: StaticTarget,
         action: Control,
         exclude: bool,
@@ -54,6 +61,7 @@ pub enum Request {
     },
     RemoveStatic {
         port: String,
+        vlan: Option<Name>,
         group: StaticTarget,
     },
     Agent,
@@ -62,6 +70,16 @@ pub enum Request {
     Rgmp,
     RgmpJoin(Ipv4Addr),
     RgmpLeave(Ipv4Addr),
+}
+
+/// The parts of a port's place in the VLANs that are to change.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PortChange {
+    /// Whether to start from the defaults.
+    pub reset: bool,
+    pub vlans: Option<BTreeSet<Name>>,
+    pub tagged: Option<BTreeSet<Name>>,
+    pub mode: Option<VlmpMode>,
 }
 
 /// What finishes an answer. It runs off the daemon's thread, so a long table stalls no protocol.

@@ -1,6 +1,6 @@
 //! The switch's answers on its control socket.
 
-use std::time::Instant;
+use std::{collections::BTreeMap, time::Instant};
 
 use anyhow::{Context, Result, bail};
 use egmp_common::{
@@ -8,7 +8,7 @@ use egmp_common::{
     counters::{DropReason, Handoff},
 };
 
-use super::control::{Answer, Request};
+use super::control::{Answer, PortChange, Request};
 use crate::{
     config::Static,
     datapath::{
@@ -16,7 +16,7 @@ use crate::{
         ports::{PREPARE_VETH, Ports},
     },
     forwarding::Filter,
-    protocol::rstp::GUARD_TIME,
+    protocol::{rstp::GUARD_TIME, vlmp::PortPlan},
     switch::Switch,
     view::{MacView, PortStats, PortView, StatsView, TableStats},
 };
@@ -38,7 +38,8 @@ pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) 
             let mut groups = switch.groups(Instant::now());
             Ok(Answer::later(move || {
                 groups.sort_by(|a, b| {
-                    (a.selection.group, &a.port, a.protocol).cmp(&(
+                    (&a.vlan, a.selection.group, &a.port, a.protocol).cmp(&(
+                        &b.vlan,
                         b.selection.group,
                         &b.port,
                         b.protocol,
@@ -49,11 +50,40 @@ pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) 
         }
         Request::Routers => Ok(Answer::of(switch.routers(Instant::now()))),
         Request::Filters => Ok(Answer::of(switch.filters())),
+        Request::Vlans => Ok(Answer::of(switch.vlans())),
+        Request::SetVlan(name, spec) => {
+            let mut plan = switch.config().plan();
+            if let Some(spec) = spec {
+                plan.vlans.insert(name, spec);
+            } else {
+                let user = switch.config().ports.iter().find(|port| {
+                    port.vlan.untagged().chain(&port.vlan.tagged).any(|other| *other == name)
+                });
+                if let Some(port) = user {
+                    bail!("{} is still in {name}", port.name);
+                }
+                plan.vlans
+                    .remove(&name)
+                    .with_context(|| format!("{name} is not configured on this switch"))?;
+            }
+            switch.set_plan(Instant::now(), plan).map(Answer::of)
+        }
+        Request::SetPortVlans(port, PortChange { reset, vlans, tagged, mode }) => {
+            let (index, mut plan) = (usize::from(port_named(&port)?), switch.config().plan());
+            let old = if reset { PortPlan::default() } else { plan.ports[index].clone() };
+            plan.ports[index] = PortPlan {
+                vlans: vlans.or(old.vlans),
+                tagged: tagged.unwrap_or(old.tagged),
+                mode: mode.unwrap_or(old.mode),
+                ..old
+            };
+            switch.set_plan(Instant::now(), plan).map(Answer::of)
+        }
         Request::Stp => Ok(Answer::of(switch.spanning_tree(Instant::now()))),
         Request::Stats => {
             let (maps, (groups, sources)) = (switch.maps(), switch.fabric().size());
             Ok(Answer::of(StatsView {
-                queriers: switch.domain().snooper.queriers(),
+                queriers: switch.queriers(),
                 ports: ids.map(|id| port_stats(id, switch, ports)).collect::<Result<_>>()?,
                 tables: TableStats {
                     groups,
@@ -63,16 +93,16 @@ pub fn handle(request: Request, switch: &mut Switch<KernelMaps>, ports: &Ports) 
                 },
             }))
         }
-        Request::AddStatic { port, group, action, exclude, sources } => {
+        Request::AddStatic { port, vlan, group, action, exclude, sources } => {
             let membership = Static::new(
                 group,
                 action,
                 &Filter { exclude, listed: sources.into_iter().collect() },
             )?;
-            switch.add_static(port_named(&port)?, &membership).map(Answer::of)
+            switch.add_static(port_named(&port)?, vlan, &membership).map(Answer::of)
         }
-        Request::RemoveStatic { port, group } => {
-            switch.remove_static(port_named(&port)?, group).map(Answer::of)
+        Request::RemoveStatic { port, vlan, group } => {
+            switch.remove_static(port_named(&port)?, vlan, group).map(Answer::of)
         }
         _ => {
             bail!("this socket belongs to a switch, not to an agent")
@@ -97,7 +127,8 @@ fn port_view(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<P
         address: port.link.as_ref().map(|link| link.address),
         mtu: port.link.as_ref().map(|link| link.mtu),
         xdp_transmit: port.xdp_transmit,
-        egmp: switch.domain().egmp.port_view(id),
+        egmp: switch.egmp_view(id),
+        vlmp: switch.config().ports[usize::from(id)].vlan.mode,
         warning: port
             .warning()
             .or(guard_warning(switch, id))
@@ -112,8 +143,12 @@ pub fn guard_warning(switch: &Switch<KernelMaps>, id: PortId) -> Option<String> 
 
 /// The alert of RFC 3488 §3.2, while it applies.
 pub fn rgmp_conflict(switch: &Switch<KernelMaps>, id: PortId) -> Option<String> {
-    let routers: Vec<_> =
-        switch.domain().rgmp.conflict(id)?.iter().map(ToString::to_string).collect();
+    let routers: Vec<_> = switch
+        .domains()
+        .find_map(|(_, domain)| domain.rgmp.conflict(id))?
+        .iter()
+        .map(ToString::to_string)
+        .collect();
     let effect = if switch.config().rgmp.flood_on_conflict {
         "it gets all IPv4 multicast"
     } else {
@@ -128,13 +163,18 @@ pub fn rgmp_conflict(switch: &Switch<KernelMaps>, id: PortId) -> Option<String> 
 fn macs(switch: &Switch<KernelMaps>, ports: &Ports) -> Result<Answer> {
     let stations = switch.maps().stations.try_clone()?;
     let bridge = *switch.fabric().bridge();
+    let vlans: BTreeMap<_, _> =
+        switch.domains().map(|(vlan, domain)| (vlan, domain.name.clone())).collect();
     let names: Vec<_> = ports.iter().map(|(_, port)| port.name.clone()).collect();
     Ok(Answer::later(move || {
-        let live = stations.list().into_iter().filter(|(_, (entry, _))| bridge.is_current(entry));
+        let live = stations.list().into_iter().filter(|(key, (entry, _))| {
+            bridge.is_current(entry) && vlans.contains_key(&key.vlan())
+        });
         let mut rows: Vec<_> = live
             .map(|(key, (entry, age))| MacView {
                 address: key.address(),
-                port: names[usize::from(entry.port)].clone(),
+                port: names[usize::from(entry.port as PortId)].clone(),
+                vlan: vlans[&key.vlan()].clone(),
                 age_seconds: age.as_secs(),
             })
             .collect();
@@ -165,10 +205,8 @@ fn port_stats(id: PortId, switch: &Switch<KernelMaps>, ports: &Ports) -> Result<
             .map(|reason| reason.name().to_owned())
             .zip(counters.handoffs)
             .collect(),
-        egmp: switch.domain().egmp.counters(id),
-        snooping: switch.domain().snooper.counters(id),
-        rgmp: switch.domain().rgmp.counters(id),
-        gmrp: switch.domain().gmrp.counters(id),
+        membership: switch.counters(id),
         stp: switch.tree().counters(id),
+        vlmp: switch.vlmp().counters(id),
     })
 }

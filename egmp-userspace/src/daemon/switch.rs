@@ -25,7 +25,7 @@ use crate::{
     },
     protocol::{TokenBucket, rstp::Role},
     switch::Switch,
-    view::{PortState, word},
+    view::{MembershipCounters, PortState, word},
 };
 
 /// The most events handled before replies go out and other work gets a turn.
@@ -143,7 +143,7 @@ impl Daemon {
         let ageing = ageing::start(maps.stations.try_clone()?, config.ageing_time)?;
         let addresses = ports.iter().filter_map(|(_, port)| Some(port.link.as_ref()?.address));
         config.stp.address = config.stp.address.or(addresses.min());
-        let mut switch = Switch::new(config, maps, rand::random())?;
+        let mut switch = Switch::new(Instant::now(), config, maps, rand::random())?;
         switch.maps_mut().mend()?;
         ports.attach_all(&mut programs)?;
         let ids: Vec<_> = ports.iter().map(|(id, _)| id).collect();
@@ -195,12 +195,13 @@ impl Daemon {
     /// Logs, sparingly, what may cost a port a stream that it wants.
     fn raise_alerts(&mut self, now: Instant) {
         for (id, port) in self.ports.iter() {
-            let (rgmp, [conflicts, overflows]) =
-                (self.switch.domain().rgmp.counters(id), &mut self.alerted[usize::from(id)]);
-            let refused = self.switch.domain().egmp.counters(id).table_full
-                + self.switch.domain().snooper.counters(id).groups_full
-                + self.switch.domain().gmrp.counters(id).table_full
-                + rgmp.table_full;
+            let (MembershipCounters { egmp, snooping, rgmp, gmrp }, [conflicts, overflows]) =
+                (self.switch.counters(id), &mut self.alerted[usize::from(id)]);
+            let refused = egmp.table_full
+                + snooping.groups_full
+                + rgmp.table_full
+                + gmrp.table_full
+                + self.switch.vlmp().counters(id).table_full;
             if let Some(alert) = requests::rgmp_conflict(&self.switch, id)
                 && *conflicts < rgmp.conflicts
                 && self.alert_budget.take(now)
@@ -252,8 +253,17 @@ impl Daemon {
                 Some(Event::Unknown { port, frame }) => {
                     self.switch.unknown_frame(Instant::now(), port, &frame)
                 }
-                Some(Event::Unwanted { port, group }) => {
-                    self.switch.unwanted(Instant::now(), port, group)
+                Some(Event::Stranger { port, frame }) => {
+                    self.switch.stranger(Instant::now(), port, &frame)
+                }
+                // The port has been flushed since, so the station's next frame will tell anew.
+                Some(Event::Learned { port, epoch, .. })
+                    if self.switch.fabric().bridge().epochs[usize::from(port)] != epoch => {}
+                Some(Event::Learned { port, vlan, address, .. }) => {
+                    self.switch.learned(Instant::now(), port, vlan, address)
+                }
+                Some(Event::Unwanted { port, vlan, group }) => {
+                    self.switch.unwanted(Instant::now(), port, vlan, group)
                 }
                 Some(Event::MissingPortSet(ports)) => self.switch.maps_mut().cache_port_set(ports),
                 None => return true,

@@ -2,11 +2,15 @@
 
 use std::{
     io,
-    os::fd::{AsFd, AsRawFd},
+    os::fd::{AsFd, AsRawFd, OwnedFd},
 };
 
 use aya::maps::MapData;
 use aya_obj::generated::{bpf_attr, bpf_cmd};
+use egmp_common::{
+    PortId,
+    decision::{Decision, Verdict},
+};
 
 fn descriptor(map: &MapData) -> u32 {
     map.fd().as_fd().as_raw_fd() as u32
@@ -14,7 +18,7 @@ fn descriptor(map: &MapData) -> u32 {
 
 /// # Safety
 /// Each pointer that `fill` sets must be valid for all that `command` reads through it.
-unsafe fn call(command: bpf_cmd, fill: impl FnOnce(&mut bpf_attr)) -> io::Result<()> {
+unsafe fn call(command: bpf_cmd, fill: impl FnOnce(&mut bpf_attr)) -> io::Result<bpf_attr> {
     // SAFETY: `bpf_attr` is a union of integers, and the kernel wants unused fields zero.
     let mut attributes: bpf_attr = unsafe { std::mem::zeroed() };
     fill(&mut attributes);
@@ -22,7 +26,7 @@ unsafe fn call(command: bpf_cmd, fill: impl FnOnce(&mut bpf_attr)) -> io::Result
     let result = unsafe {
         libc::syscall(libc::SYS_bpf, command as u32, &raw mut attributes, size_of::<bpf_attr>())
     };
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(attributes) }
 }
 
 /// A devmap: a list of interfaces that XDP can broadcast to.
@@ -46,6 +50,7 @@ impl DevMap {
                 attributes.__bindgen_anon_2.key = &raw const index as u64;
                 attributes.__bindgen_anon_2.__bindgen_anon_1.value = value.as_ptr() as u64;
             })
+            .map(drop)
         }
     }
 }
@@ -74,6 +79,53 @@ impl DevMaps {
                 attributes.batch.values = values.as_ptr() as u64;
                 attributes.batch.count = keys.len() as u32;
             })
+            .map(drop)
         }
+    }
+}
+
+/// The program that decides a frame's fate with no effect, and the map with its workspace.
+pub struct Rehearsal {
+    program: OwnedFd,
+    workspace: MapData,
+}
+
+impl Rehearsal {
+    pub fn new(program: OwnedFd, workspace: Option<aya::maps::Map>) -> anyhow::Result<Self> {
+        match workspace {
+            Some(aya::maps::Map::Array(workspace))
+                if workspace.info()?.value_size() as usize == size_of::<Decision>() =>
+            {
+                Ok(Self { program, workspace })
+            }
+            _ => anyhow::bail!("the eBPF object has no workspace for rehearsals"),
+        }
+    }
+
+    pub fn run(&mut self, port: PortId, frame: &[u8]) -> Option<(Verdict, Decision)> {
+        // The headers are enough, and the kernel takes neither a jumbo frame nor a cut IP header.
+        let mut start = [0; 256];
+        start.iter_mut().zip(frame).for_each(|(to, from)| *to = *from);
+        // The start of `struct __sk_buff`, up to its mark.
+        let (context, index, mut decision) = ([0, 0, u32::from(port)], 0u32, Decision::default());
+        // SAFETY: each pointer comes with its buffer's size, or is a key or a value of the map, whose
+        // size `new` has checked. That value is zeros or what the program wrote as a `Decision`.
+        let code = unsafe {
+            let run = call(bpf_cmd::BPF_PROG_TEST_RUN, |attributes| {
+                attributes.test.prog_fd = self.program.as_raw_fd() as u32;
+                (attributes.test.data_in, attributes.test.data_size_in) =
+                    (start.as_ptr() as u64, start.len() as u32);
+                (attributes.test.ctx_in, attributes.test.ctx_size_in) =
+                    (context.as_ptr() as u64, size_of_val(&context) as u32);
+            });
+            let read = call(bpf_cmd::BPF_MAP_LOOKUP_ELEM, |attributes| {
+                attributes.__bindgen_anon_2.map_fd = descriptor(&self.workspace);
+                attributes.__bindgen_anon_2.key = &raw const index as u64;
+                attributes.__bindgen_anon_2.__bindgen_anon_1.value = &raw mut decision as u64;
+            });
+            read.and(run).ok()?.test.retval
+        };
+        decision.outcome.ports.set(port, false);
+        Some((Verdict::from_code(code)?, decision))
     }
 }

@@ -3,7 +3,10 @@
 use std::os::fd::{AsFd, BorrowedFd};
 
 use aya::maps::{MapData, RingBuf};
-use egmp_common::{Mac, PortId, PortSet, maps::EventHeader};
+use egmp_common::{
+    Mac, PortId, PortSet,
+    maps::{EventHeader, Vlan},
+};
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event {
@@ -16,9 +19,22 @@ pub enum Event {
         port: PortId,
         frame: Vec<u8>,
     },
+    /// A frame from a source whose VLANs are not known.
+    Stranger {
+        port: PortId,
+        frame: Vec<u8>,
+    },
+    /// With no VLAN, the frame was in several.
     Unwanted {
         port: PortId,
+        vlan: Option<Vlan>,
         group: Mac,
+    },
+    Learned {
+        port: PortId,
+        vlan: Vlan,
+        address: Mac,
+        epoch: u16,
     },
     MissingPortSet(PortSet),
 }
@@ -46,14 +62,26 @@ impl AsFd for Events {
 }
 
 fn parse(record: &[u8]) -> Option<Event> {
-    let (&[kind, port, ..], body) = record.split_first_chunk::<{ size_of::<EventHeader>() }>()?;
+    let (&[kind, port, low, high, tag @ ..], body) =
+        record.split_first_chunk::<{ size_of::<EventHeader>() }>()?;
+    let (vlan, tag) = (Vlan::from_ne_bytes([low, high]), u32::from_ne_bytes(tag));
     let mut words = body.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
+    let frame = || crate::wire::ethernet::with_tag(body, tag);
     match kind {
-        EventHeader::CONTROL => Some(Event::Control { port, frame: body.to_vec() }),
-        EventHeader::UNKNOWN => Some(Event::Unknown { port, frame: body.to_vec() }),
-        EventHeader::UNWANTED => {
-            Some(Event::Unwanted { port, group: Mac::from_bits(words.next()?) })
-        }
+        EventHeader::CONTROL => Some(Event::Control { port, frame: frame() }),
+        EventHeader::UNKNOWN => Some(Event::Unknown { port, frame: frame() }),
+        EventHeader::STRANGER => Some(Event::Stranger { port, frame: frame() }),
+        EventHeader::UNWANTED => Some(Event::Unwanted {
+            port,
+            vlan: (vlan != EventHeader::SEVERAL).then_some(vlan),
+            group: Mac::from_bits(words.next()?),
+        }),
+        EventHeader::LEARNED => words.next().map(|word| Event::Learned {
+            port,
+            vlan,
+            address: Mac::from_bits(word),
+            epoch: (word >> 48) as u16,
+        }),
         EventHeader::PORT_SET => Some(Event::MissingPortSet(PortSet {
             words: [words.next()?, words.next()?, words.next()?, words.next()?],
         })),

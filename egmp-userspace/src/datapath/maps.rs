@@ -10,14 +10,20 @@ use aya::{
 use egmp_common::{
     MAX_PORTS, Mac, PortId, PortSet,
     counters::PortCounters,
+    decision::{Outcome, Verdict},
     maps::{
-        Bridge, FilterEntry, GroupEntry, GroupKey, Policy, PortEntry, SourceEntry, SourceKey,
-        StationEntry, StationKey, Vlan, XdpReach,
+        Bridge, FilterEntry, GroupEntry, GroupKey, MemberEntry, Policy, PortEntry, PortVlans,
+        SourceEntry, SourceKey, StationEntry, StationKey, Vlan, XdpReach,
     },
 };
 
-use super::{bpf::DevMaps, port_sets::PortSets, programs::take, stations::Stations};
-use crate::forwarding::{Maps, Prefix};
+use super::{
+    bpf::{DevMaps, Rehearsal},
+    port_sets::PortSets,
+    programs::take,
+    stations::Stations,
+};
+use crate::forwarding::{Maps, Prefix, VlanRule};
 
 /// The longest frame that XDP can clone: a page, less headroom and the kernel's own trailer.
 const MAX_CLONED_FRAME: u32 = 3400;
@@ -27,18 +33,19 @@ const BPF_F_LOCK: u64 = 4;
 /// a write fails only when the kernel is short of memory.
 struct Mirror<K, V> {
     map: maps::HashMap<MapData, K, V>,
+    flags: u64,
     unwritten: HashMap<K, Option<V>>,
     errors: u64,
 }
 
 impl<K: Pod + Eq + std::hash::Hash, V: Pod> Mirror<K, V> {
-    fn new(map: maps::HashMap<MapData, K, V>) -> Self {
-        Self { map, unwritten: HashMap::new(), errors: 0 }
+    fn new(map: maps::HashMap<MapData, K, V>, flags: u64) -> Self {
+        Self { map, flags, unwritten: HashMap::new(), errors: 0 }
     }
 
     fn set(&mut self, key: K, value: Option<V>) {
         let result = match value {
-            Some(value) => self.map.insert(key, value, BPF_F_LOCK),
+            Some(value) => self.map.insert(key, value, self.flags),
             None => self.map.remove(&key),
         };
         let Err(error) = result else {
@@ -77,6 +84,11 @@ pub struct KernelMaps {
     groups: Mirror<GroupKey, GroupEntry>,
     sources: Mirror<SourceKey, SourceEntry>,
     restrictions: LpmTrie<MapData, Mac, PortSet>,
+    port_vlans: Array<MapData, PortVlans>,
+    members: Mirror<StationKey, MemberEntry>,
+    vids: Array<MapData, Vlan>,
+    subnets: LpmTrie<MapData, [u8; 4], Vlan>,
+    pub rehearsal: Rehearsal,
     pub stations: Stations,
     port_sets: PortSets,
     /// Each attached port's entry, and whether XDP can transmit on it.
@@ -87,18 +99,23 @@ pub struct KernelMaps {
 }
 
 impl KernelMaps {
-    pub(super) fn take_from(ebpf: &mut Ebpf) -> Result<Self> {
+    pub(super) fn take_from(ebpf: &mut Ebpf, rehearsal: Rehearsal) -> Result<Self> {
         Ok(Self {
             bridge: take(ebpf, "BRIDGE")?,
             policies: take(ebpf, "POLICIES")?,
-            filters: Mirror::new(take(ebpf, "FILTERS")?),
+            filters: Mirror::new(take(ebpf, "FILTERS")?, BPF_F_LOCK),
             reach: take(ebpf, "XDP_REACH")?,
             port_numbers: take(ebpf, "PORT_NUMBERS")?,
             ports: take(ebpf, "PORTS")?,
             counters: take(ebpf, "COUNTERS")?,
-            groups: Mirror::new(take(ebpf, "GROUPS")?),
-            sources: Mirror::new(take(ebpf, "SOURCES")?),
+            groups: Mirror::new(take(ebpf, "GROUPS")?, BPF_F_LOCK),
+            sources: Mirror::new(take(ebpf, "SOURCES")?, BPF_F_LOCK),
             restrictions: take(ebpf, "RESTRICTIONS")?,
+            port_vlans: take(ebpf, "PORT_VLANS")?,
+            members: Mirror::new(take(ebpf, "MEMBERS")?, 0),
+            vids: take(ebpf, "VIDS")?,
+            subnets: take(ebpf, "SUBNETS")?,
+            rehearsal,
             stations: Stations(take(ebpf, "STATIONS")?),
             port_sets: PortSets::new(
                 take(ebpf, "PORT_SETS")?,
@@ -156,11 +173,12 @@ impl KernelMaps {
     }
 
     pub fn write_errors(&self) -> u64 {
-        self.filters.errors + self.groups.errors + self.sources.errors
+        self.members.errors + self.filters.errors + self.groups.errors + self.sources.errors
     }
 
     /// Tries failed writes again. Fails if the kernel's view of the switch cannot be mended.
     pub fn mend(&mut self) -> Result<()> {
+        self.members.retry();
         self.filters.retry();
         self.sources.retry();
         self.groups.retry();
@@ -227,6 +245,26 @@ impl Maps for KernelMaps {
     fn set_station(&mut self, key: StationKey, entry: Option<StationEntry>) {
         // A full table leaves the address unknown, as it does for the programs' own learning.
         let _ = self.stations.set(key, entry);
+    }
+
+    fn set_vlan_rule(&mut self, rule: VlanRule) {
+        let result = match rule {
+            VlanRule::Port(port, entry) => self.port_vlans.set(port.into(), entry, 0),
+            VlanRule::Member(key, entry) => return self.members.set(key, entry),
+            VlanRule::Vid(vid, vlan) => self.vids.set(vid.into(), vlan, 0),
+            VlanRule::Subnet(address, length, vlan) => {
+                let key = lpm_trie::Key::new(length, address.to_be_bytes());
+                match vlan {
+                    Some(vlan) => self.subnets.insert(&key, vlan, 0),
+                    None => self.subnets.remove(&key),
+                }
+            }
+        };
+        self.note(result);
+    }
+
+    fn rehearse(&mut self, port: PortId, frame: &[u8]) -> Option<(Verdict, Outcome)> {
+        self.rehearsal.run(port, frame).map(|(verdict, decision)| (verdict, decision.outcome))
     }
 
     fn prepare(&mut self, old: PortSet, new: PortSet) {

@@ -1,7 +1,7 @@
 //! Packet sockets.
 
 use std::{
-    io::{self, Read},
+    io,
     os::fd::{AsFd, AsRawFd, BorrowedFd},
     time::Instant,
 };
@@ -12,6 +12,8 @@ use nix::{
     sys::socket::{setsockopt, sockopt},
 };
 use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
+
+use crate::wire::ethernet::with_tag;
 
 /// What a socket asks of an interface. The kernel counts these, and undoes them when the socket
 /// closes, even if its process is killed.
@@ -57,6 +59,7 @@ impl PacketSocket {
             self.0.set_recv_buffer_size(buffer)?;
         }
         self.set_option(libc::PACKET_IGNORE_OUTGOING, &1 as &libc::c_int)?;
+        self.set_option(libc::PACKET_AUXDATA, &1 as &libc::c_int)?;
         self.0.bind(&address(ifindex, ether_type))
     }
 
@@ -101,10 +104,38 @@ impl PacketSocket {
         self.0.send_to(frame, &address(ifindex, 0)).map(drop)
     }
 
+    /// Reads a frame, and puts back the VLAN tag that the kernel has taken out of it.
+    fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        #[repr(C)]
+        struct Control(libc::cmsghdr, libc::tpacket_auxdata);
+        let mut part = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+        // SAFETY: both are C structures that are valid as zeros. The header points to `part` and to
+        // `control`, with their sizes, and the socket is asked for no other control message.
+        let (length, Control(_, details)) = unsafe {
+            let (mut header, mut control): (libc::msghdr, Control) =
+                (std::mem::zeroed(), std::mem::zeroed());
+            (header.msg_iov, header.msg_iovlen) = (&raw mut part, 1);
+            (header.msg_control, header.msg_controllen) =
+                ((&raw mut control).cast(), size_of::<Control>() as _);
+            (libc::recvmsg(self.0.as_raw_fd(), &raw mut header, 0), control)
+        };
+        let length = usize::try_from(length).map_err(|_| io::Error::last_os_error())?;
+        if details.tp_status & libc::TP_STATUS_VLAN_VALID == 0 {
+            return Ok(length);
+        }
+        let frame = with_tag(
+            &buffer[..length],
+            u32::from(details.tp_vlan_tpid) << 16 | u32::from(details.tp_vlan_tci),
+        );
+        let length = frame.len().min(buffer.len());
+        buffer[..length].copy_from_slice(&frame[..length]);
+        Ok(length)
+    }
+
     /// The next waiting frame, if there is one.
     pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
         loop {
-            match (&self.0).read(buffer) {
+            match self.read(buffer) {
                 Ok(length) => return Ok(Some(&buffer[..length])),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(None),
                 // The kernel says so once each time that the interface goes down.

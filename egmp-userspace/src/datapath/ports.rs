@@ -208,6 +208,10 @@ impl Ports {
             socket: self.socket.clone(),
         };
         turn_off(Offload::Lro, name, &mut attachment);
+        if link.kind == Some(InfoKind::Veth) {
+            // The peer may run XDP, which would not see a tag that is left to the hardware.
+            turn_off(Offload::TxVlan, name, &mut attachment);
+        }
         attachment.tc = Some(programs.attach_tc(name).context("cannot attach the tc program")?);
 
         let mut features = || self.netdev.as_mut().and_then(|netdev| netdev.features(link.ifindex));

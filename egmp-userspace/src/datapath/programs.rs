@@ -1,5 +1,7 @@
 //! Loading the embedded eBPF object, and attaching its programs.
 
+use std::os::fd::AsFd;
+
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
@@ -13,11 +15,12 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 
-use super::{KernelMaps, events::Events};
+use super::{KernelMaps, bpf::Rehearsal, events::Events};
 use crate::config::{Config, Datapath};
 
 const XDP: &str = "egmp_xdp";
 const TC: &str = "egmp_tc";
+const REHEARSAL: &str = "egmp_rehearse";
 
 pub struct Programs(Ebpf);
 
@@ -37,6 +40,9 @@ pub fn load(config: &Config) -> Result<Loaded> {
         .btf(None)
         .override_global(aya_log::LEVEL, &level, true)
         .map_max_entries("STATIONS", config.limits.macs)
+        .map_max_entries("POLICIES", config.limits.vlans)
+        .map_max_entries("SUBNETS", config.limits.vlans)
+        .map_max_entries("MEMBERS", 2 * config.limits.macs)
         .map_max_entries("GROUPS", config.limits.groups)
         .map_max_entries("SOURCES", config.limits.sources)
         .map_max_entries(
@@ -46,7 +52,14 @@ pub fn load(config: &Config) -> Result<Loaded> {
         .load(aya::include_bytes_aligned!("../../bpf/switch.o"))
         .context("cannot create the eBPF maps (Linux 5.19 or later is needed)")?;
 
-    let maps = KernelMaps::take_from(&mut ebpf)?;
+    let rehearsal: &mut SchedClassifier = ebpf
+        .program_mut(REHEARSAL)
+        .context("the eBPF object has no rehearsal program")?
+        .try_into()?;
+    rehearsal.load().context("the kernel rejects the rehearsal program")?;
+    let rehearsal =
+        Rehearsal::new(rehearsal.fd()?.as_fd().try_clone_to_owned()?, ebpf.take_map("REHEARSAL"))?;
+    let maps = KernelMaps::take_from(&mut ebpf, rehearsal)?;
     let events = Events::new(take::<RingBuf<_>>(&mut ebpf, "EVENTS")?);
     let mut programs = Programs(ebpf);
     programs.tc()?.load().context("the kernel rejects the tc program")?;

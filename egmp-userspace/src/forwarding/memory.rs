@@ -1,18 +1,18 @@
 //! The maps in memory, for running a switch without a kernel.
 
-use std::collections::HashMap;
+use std::{cell::RefCell, collections::HashMap};
 
 use egmp_common::{
-    Mac, PortSet,
-    decision::{self, Ingress, Tables, Verdict},
+    Mac, PortId, PortSet,
+    decision::{self, Decision, Ingress, Outcome, Tables, Verdict, note},
     maps::{
-        Bridge, FilterEntry, GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry,
-        StationKey, Vlan,
+        Bridge, FilterEntry, GroupEntry, GroupKey, MemberEntry, Policy, PortVlans, SourceEntry,
+        SourceKey, StationEntry, StationKey, Vlan,
     },
     packet::Header,
 };
 
-use super::{Maps, Prefix};
+use super::{Maps, Prefix, VlanRule};
 
 #[derive(Default)]
 pub struct MemoryMaps {
@@ -22,27 +22,56 @@ pub struct MemoryMaps {
     pub groups: HashMap<GroupKey, GroupEntry>,
     pub sources: HashMap<SourceKey, SourceEntry>,
     restrictions: Vec<(Prefix, PortSet)>,
-    stations: HashMap<StationKey, StationEntry>,
+    pub stations: HashMap<StationKey, StationEntry>,
+    port_vlans: HashMap<PortId, PortVlans>,
+    pub members: HashMap<StationKey, MemberEntry>,
+    vids: HashMap<u16, Vlan>,
+    subnets: HashMap<(u32, u32), Vlan>,
+    addresses: HashMap<PortId, Mac>,
+    /// The VLANs in which the frame at hand is to be learned.
+    lessons: RefCell<Vec<Vlan>>,
+}
+
+/// What the programs did with a frame.
+pub struct Fate {
+    pub verdict: Verdict,
+    pub outcome: Outcome,
+    /// The VLANs in which they would report its source as new.
+    pub learned: Vec<Vlan>,
 }
 
 impl MemoryMaps {
-    /// Does for a frame what the eBPF programs do, and returns its fate and its egress ports.
-    pub fn forward(
-        &mut self,
-        ingress: Ingress,
-        header: &Header,
-        frame: &[u8],
-    ) -> (Verdict, PortSet) {
-        if decision::teaches(&self.bridge, ingress.port, header) {
-            let epoch = self.bridge.epochs[usize::from(ingress.port)];
-            self.stations.insert(
-                StationKey::new(0, header.source),
-                StationEntry { port: ingress.port.into(), epoch, seen: 0 },
-            );
-        }
-        let mut ports = PortSet::EMPTY;
-        let verdict = decision::decide(self, &self.bridge, ingress, header, frame, &mut ports);
-        (verdict, ports - PortSet::only(ingress.port))
+    fn decide(&self, port: PortId, frame: &[u8], decision: &mut Decision) -> Option<Verdict> {
+        // No station has been heard lately.
+        let ingress = Ingress {
+            port,
+            address: self.addresses.get(&port).copied().unwrap_or_default(),
+            tick: u32::MAX / 2,
+        };
+        let verdict =
+            decision::decide(self, &self.bridge, ingress, &Header::read(frame)?, frame, decision);
+        decision.outcome.ports.set(port, false);
+        Some(verdict)
+    }
+
+    /// Does for a frame what the eBPF programs do. `address` is the port's own.
+    pub fn forward(&mut self, port: PortId, address: Mac, frame: &[u8]) -> Option<Fate> {
+        self.addresses.insert(port, address);
+        let mut decision = Decision::default();
+        let verdict = self.decide(port, frame, &mut decision)?;
+        let fresh = StationEntry {
+            port: port.into(),
+            epoch: self.bridge.epochs[usize::from(port)],
+            seen: 0,
+        };
+        let is_reported =
+            self.bridge.features & Bridge::VLANS != 0 && decision.notes & note::REMOTE == 0;
+        let mut learned = self.lessons.take();
+        learned.retain(|&vlan| {
+            self.stations.insert(StationKey::new(vlan, decision.source), fresh) != Some(fresh)
+                && is_reported
+        });
+        Some(Fate { verdict, outcome: decision.outcome, learned })
     }
 }
 
@@ -54,6 +83,24 @@ fn assign<K: Eq + std::hash::Hash, V>(map: &mut HashMap<K, V>, key: K, value: Op
 }
 
 impl Maps for MemoryMaps {
+    fn set_vlan_rule(&mut self, rule: VlanRule) {
+        match rule {
+            VlanRule::Port(port, entry) => assign(&mut self.port_vlans, port, Some(entry)),
+            VlanRule::Member(key, entry) => assign(&mut self.members, key, entry),
+            VlanRule::Vid(vid, vlan) => assign(&mut self.vids, vid, Some(vlan)),
+            VlanRule::Subnet(address, length, vlan) => {
+                assign(&mut self.subnets, (address, length), vlan)
+            }
+        }
+    }
+
+    fn rehearse(&mut self, port: PortId, frame: &[u8]) -> Option<(Verdict, Outcome)> {
+        let mut decision = Decision::default();
+        let verdict = self.decide(port, frame, &mut decision)?;
+        self.lessons.take();
+        Some((verdict, decision.outcome))
+    }
+
     fn set_bridge(&mut self, bridge: &Bridge) {
         self.bridge = *bridge;
     }
@@ -88,6 +135,28 @@ impl Maps for MemoryMaps {
 }
 
 impl Tables for MemoryMaps {
+    fn learn(&self, _: &Bridge, vlan: Vlan, _: &mut Decision) {
+        self.lessons.borrow_mut().push(vlan);
+    }
+
+    fn port_vlans(&self, port: PortId) -> Option<&PortVlans> {
+        self.port_vlans.get(&port)
+    }
+
+    fn member(&self, key: StationKey) -> Option<&MemberEntry> {
+        self.members.get(&key)
+    }
+
+    fn by_vid(&self, vid: u16) -> Option<&Vlan> {
+        self.vids.get(&vid)
+    }
+
+    fn by_subnet(&self, address: u32) -> Option<&Vlan> {
+        (1..=32)
+            .rev()
+            .find_map(|length| self.subnets.get(&(address & u32::MAX << (32 - length), length)))
+    }
+
     fn policy(&self, vlan: Vlan) -> Option<&Policy> {
         self.policies.get(&vlan)
     }

@@ -9,10 +9,11 @@ mod rules;
 mod table;
 
 use egmp_common::{
-    Mac, PortSet,
+    Mac, PortId, PortSet,
+    decision::{Outcome, Verdict},
     maps::{
-        Bridge, FilterEntry, GroupEntry, GroupKey, Policy, SourceEntry, SourceKey, StationEntry,
-        StationKey, Vlan,
+        Bridge, FilterEntry, GroupEntry, GroupKey, MemberEntry, Policy, PortVlans, SourceEntry,
+        SourceKey, StationEntry, StationKey, Vlan,
     },
 };
 use serde::{Deserialize, Serialize};
@@ -22,7 +23,7 @@ pub use self::{
     fabric::{Fabric, Shared},
     filter::Filter,
     groups::Member,
-    memory::MemoryMaps,
+    memory::{Fate, MemoryMaps},
     rules::{Action, Prefix, Rule, Rules},
     table::{Changes, Table},
 };
@@ -97,10 +98,13 @@ impl Class {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
     pub macs: u32,
+    pub vlans: u32,
     pub groups: u32,
     pub groups_per_port: u32,
     pub sources: u32,
     pub sources_per_port: u32,
+    /// The frames in a second that a port may send to the daemon.
+    pub control_rate: u32,
 }
 
 impl Limits {
@@ -112,12 +116,24 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             macs: 1 << 17,
+            vlans: 1024,
+            control_rate: 20_000,
             groups: 1 << 18,
             groups_per_port: 1 << 17,
             sources: 1 << 17,
             sources_per_port: 1 << 15,
         }
     }
+}
+
+/// An entry in the maps that say which VLANs a frame is in.
+#[derive(Clone, Copy, Debug)]
+pub enum VlanRule {
+    Port(PortId, PortVlans),
+    Member(StationKey, Option<MemberEntry>),
+    Vid(u16, Vlan),
+    /// An IPv4 address and its prefix length.
+    Subnet(u32, u32, Option<Vlan>),
 }
 
 /// Where the table's changes go: the kernel, or memory in a simulation. `None` deletes.
@@ -131,6 +147,9 @@ pub trait Maps {
     fn station(&self, key: StationKey) -> Option<StationEntry>;
     /// The entry's time is set to now.
     fn set_station(&mut self, key: StationKey, entry: Option<StationEntry>);
+    fn set_vlan_rule(&mut self, rule: VlanRule);
+    /// Decides what would become of a frame, with no effect. Its tags are all in its bytes.
+    fn rehearse(&mut self, port: PortId, frame: &[u8]) -> Option<(Verdict, Outcome)>;
     /// A hint that frames which went to `old` are about to go to `new`.
     fn prepare(&mut self, _old: PortSet, _new: PortSet) {}
 }

@@ -10,6 +10,7 @@ pub mod rstp;
 pub mod snooping;
 pub mod station;
 mod timers;
+pub mod vlmp;
 
 use std::{net::IpAddr, time::Instant};
 

@@ -1,4 +1,4 @@
-//! One broadcast domain: its table, and the membership protocols that feed it.
+//! One VLAN: its table, and the membership protocols that feed it.
 
 use std::{
     collections::BTreeSet,
@@ -11,24 +11,24 @@ use egmp_common::{
     Mac, PortId, PortSet,
     decision::GMRP_ADDRESS,
     maps::{MAX_FILTERS, Policy, Vlan},
+    packet::Header,
 };
 
 use crate::{
     config::{Config, PortConfig, Static, StaticTarget},
-    forwarding::{
-        Address, AnyAddress, Class, Control, Filter, Origin, PortMode, Shared, Subject, Table,
-    },
+    forwarding::{Address, AnyAddress, Class, Filter, Origin, PortMode, Shared, Subject, Table},
     protocol::{
         Outbox, earliest,
         egmp::{Key, Server},
         gmrp, rgmp,
         snooping::Snooper,
     },
-    view::{GroupView, Selection, seconds_until},
-    wire::{self, ethernet, ip::Packet},
+    view::{GroupView, MembershipCounters, Selection, seconds_until},
+    wire::{self, ethernet, ip::Packet, vlmp::Name},
 };
 
 pub struct Domain {
+    pub name: Name,
     pub table: Table,
     pub egmp: Server,
     pub snooper: Snooper,
@@ -36,11 +36,13 @@ pub struct Domain {
     pub gmrp: gmrp::SwitchSide,
     /// The static memberships, which outlast their port's link.
     statics: BTreeSet<(PortId, AnyAddress)>,
+    /// The ports whose static entries have been applied.
+    pub furnished: PortSet,
 }
 
 impl Domain {
     /// All ports start down.
-    pub fn new(config: &Config, fabric: Shared, vlan: Vlan, seed: u64) -> Self {
+    pub fn new(config: &Config, fabric: Shared, vlan: Vlan, name: Name, seed: u64) -> Self {
         let ports = |chosen: &dyn Fn(&PortConfig) -> bool| {
             config.numbered_ports().filter(|(_, port)| chosen(port)).map(|(id, _)| id).collect()
         };
@@ -77,6 +79,8 @@ impl Domain {
             ),
             table,
             statics: BTreeSet::new(),
+            furnished: PortSet::EMPTY,
+            name,
         }
     }
 
@@ -163,29 +167,30 @@ impl Domain {
         Ok(())
     }
 
-    fn clear_member<A: Address + Into<AnyAddress>>(&mut self, port: PortId, group: A) -> bool {
+    fn clear_member<A: Address + Into<AnyAddress>>(&mut self, port: PortId, group: A) {
         self.table.set_member(port, Origin::Static, group, &Filter::NONE);
-        self.statics.remove(&(port, group.into()))
+        self.statics.remove(&(port, group.into()));
     }
 
-    /// Returns whether the port had such an entry.
-    pub fn remove_static(&mut self, port: PortId, target: StaticTarget) -> bool {
-        let subject = match target {
-            StaticTarget::Ip(group) => return self.clear_member(port, group),
-            StaticTarget::Subject(Subject::Address(group)) if self.clear_member(port, group) => {
-                return true;
+    pub fn remove_static(&mut self, port: PortId, target: StaticTarget) {
+        match target {
+            StaticTarget::Ip(group) => self.clear_member(port, group),
+            StaticTarget::Subject(subject) => {
+                if let Subject::Address(group) = subject {
+                    self.clear_member(port, group);
+                }
+                self.table.set_control(port, subject, None);
             }
-            StaticTarget::Subject(subject) => subject,
-        };
-        let is_it = |row: &(Subject, PortId, Control, Origin)| {
-            (row.0, row.1, row.3) == (subject, port, Origin::Static)
-        };
-        self.table.controls().iter().any(is_it) && self.table.set_control(port, subject, None)
+        }
     }
 
     /// Gives a frame that the data path kept or copied to its protocol.
     pub fn receive(&mut self, now: Instant, port: PortId, frame: &[u8]) {
-        let Some((header, payload)) = ethernet::split(frame) else { return };
+        let Some((header, payload)) =
+            ethernet::split(frame).filter(|(header, _)| !Header::is_tag(header.ether_type))
+        else {
+            return;
+        };
         if header.destination == GMRP_ADDRESS {
             return self.gmrp.receive(now, port, &header, frame, &mut self.table);
         }
@@ -222,6 +227,21 @@ impl Domain {
             |port| self.egmp.neighbours(port),
             &mut frames,
         );
+        self.tag(frames)
+    }
+
+    /// The frames to send before the switch stops.
+    pub fn farewell(&mut self, now: Instant) -> Outbox {
+        let mut frames = Outbox::new();
+        self.rgmp.stop(now, &mut frames);
+        self.tag(frames)
+    }
+
+    fn tag(&self, mut frames: Outbox) -> Outbox {
+        let shape = &self.table.policy().shape;
+        for (_, frame) in frames.iter_mut().filter(|(port, _)| shape.tagged.contains(*port)) {
+            *frame = ethernet::with_vid(frame, shape.vid as u16);
+        }
         frames
     }
 
@@ -234,11 +254,21 @@ impl Domain {
         ])
     }
 
+    pub fn counters(&self, port: PortId) -> MembershipCounters {
+        MembershipCounters {
+            egmp: self.egmp.counters(port),
+            snooping: self.snooper.counters(port),
+            rgmp: self.rgmp.counters(port),
+            gmrp: self.gmrp.counters(port),
+        }
+    }
+
     /// Every membership, in no particular order.
     pub fn groups(&self, now: Instant, name: impl Fn(PortId) -> String) -> Vec<GroupView> {
         let row = |selection, port, protocol| GroupView {
             selection,
             port: name(port),
+            vlan: self.name.clone(),
             protocol,
             priority: 0,
             leaving: false,

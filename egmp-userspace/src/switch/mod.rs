@@ -2,52 +2,93 @@
 //! The daemon drives one with real frames and time, and the simulations drive many with neither.
 
 mod domain;
+mod frames;
+mod statics;
 mod topology;
+mod views;
+mod vlans;
 
 use std::{
     cell::{Ref, RefMut},
+    collections::{BTreeMap, BTreeSet, HashSet},
     time::Instant,
 };
 
-use anyhow::{Context, Result, ensure};
-use egmp_common::{Mac, PortId, decision::BRIDGE_GROUP, maps::Bridge};
+use anyhow::Result;
+use egmp_common::{
+    MAX_PORTS, PortId,
+    maps::{Bridge, Vlan},
+    vlan::DEFAULT_VLAN,
+};
 
-use self::topology::Topology;
 pub use self::{domain::Domain, topology::Carrier};
+use self::{statics::Statics, topology::Topology};
 use crate::{
-    config::{Config, Static, StaticTarget},
-    forwarding::{Fabric, Maps, Shared, Subject},
-    protocol::{Outbox, Router, earliest, rstp::Tree},
-    view::{FilterView, GroupView, RouterView, TreeView, seconds_until},
-    wire::ethernet,
+    config::Config,
+    forwarding::{Fabric, Maps, Shared},
+    protocol::{
+        Outbox, Timers, earliest,
+        rstp::{Role, Tree},
+        vlmp::Vlmp,
+    },
+    view::MembershipCounters,
 };
 
 pub struct Switch<M: Maps> {
     config: Config,
     fabric: Shared<M>,
     topology: Topology,
-    domain: Domain,
+    vlmp: Vlmp,
+    domains: BTreeMap<Vlan, Domain>,
+    /// The VLANs that have been touched since they last sent, and each one's next timer.
+    touched: BTreeSet<Vlan>,
+    timers: Timers<Vlan>,
+    statics: Statics,
+    /// What the VLANs that have gone counted on each port.
+    retired: Vec<MembershipCounters>,
+    outbox: Outbox,
+    seed: u64,
 }
 
 impl<M: Maps + 'static> Switch<M> {
     /// All ports start down.
-    pub fn new(config: Config, maps: M, seed: u64) -> Result<Self> {
+    pub fn new(now: Instant, config: Config, maps: M, seed: u64) -> Result<Self> {
         let bridge = Bridge {
-            control: [config.egmp.endstation_address, config.egmp.inter_switch_address],
+            control: [
+                config.egmp.endstation_address,
+                config.egmp.inter_switch_address,
+                config.vlmp.address,
+            ],
+            control_interval: 1_000_000_000 / u64::from(config.limits.control_rate),
             ether_type: config.egmp.ether_type.into(),
             features: if config.stp.enabled { Bridge::SPANNING_TREE } else { 0 },
             ..Bridge::default()
         };
         let fabric = Fabric::share(maps, bridge, config.limits, config.rules.clone());
         let mut switch = Self {
-            domain: Domain::new(&config, fabric.clone(), 0, seed),
+            vlmp: Vlmp::new(
+                config.vlmp,
+                config.transit.clone(),
+                config.ageing_time,
+                &config.limits,
+                fabric.clone(),
+                seed,
+            ),
             topology: Topology::new(&config),
+            domains: BTreeMap::new(),
+            touched: BTreeSet::new(),
+            timers: Timers::default(),
+            statics: Statics::default(),
+            retired: vec![MembershipCounters::default(); MAX_PORTS],
+            outbox: Outbox::new(),
+            seed,
             fabric,
             config,
         };
+        switch.set_plan(now, switch.config.plan())?;
         for id in (0..=PortId::MAX).take(switch.config.ports.len()) {
-            for entry in std::mem::take(&mut switch.config.ports[usize::from(id)].statics) {
-                switch.add_static(id, &entry)?;
+            for (vlan, entry) in switch.config.ports[usize::from(id)].statics.clone() {
+                switch.add_static(id, vlan, &entry)?;
             }
         }
         Ok(switch)
@@ -69,93 +110,67 @@ impl<M: Maps + 'static> Switch<M> {
         RefMut::map(self.fabric.borrow_mut(), |fabric| &mut fabric.maps)
     }
 
+    /// The default VLAN, which is always there.
     pub fn domain(&self) -> &Domain {
-        &self.domain
+        &self.domains[&DEFAULT_VLAN]
+    }
+
+    pub fn domains(&self) -> impl Iterator<Item = (Vlan, &Domain)> {
+        self.domains.iter().map(|(&vlan, domain)| (vlan, domain))
     }
 
     pub fn tree(&self) -> &Tree {
         &self.topology.tree
     }
 
+    pub fn vlmp(&self) -> &Vlmp {
+        &self.vlmp
+    }
+
     fn name(&self, port: PortId) -> String {
         self.config.ports[usize::from(port)].name.clone()
+    }
+
+    fn with_domain(&mut self, vlan: Vlan, action: impl FnOnce(&mut Domain)) {
+        if let Some(domain) = self.domains.get_mut(&vlan) {
+            self.touched.insert(vlan);
+            action(domain);
+        }
+    }
+
+    fn with_domains(&mut self, action: impl FnMut(&mut Domain)) {
+        self.touched.extend(self.domains.keys());
+        self.domains.values_mut().for_each(action);
     }
 
     /// Tells the switch that a port's link has come up, changed, or with `None` gone down.
     pub fn set_link(&mut self, now: Instant, port: PortId, carrier: Option<Carrier>) {
         self.topology.set_link(now, port, carrier);
         if carrier.is_none() {
-            self.domain.gmrp.unplug(port);
+            self.domains.values_mut().for_each(|domain| domain.gmrp.unplug(port));
         }
         self.follow_topology(now);
     }
 
     fn follow_topology(&mut self, now: Instant) {
         let moves = self.topology.follow(now, &mut *self.fabric.borrow_mut());
-        moves.down.iter().for_each(|port| self.domain.port_down(now, port));
-        self.domain.redeclare(now, moves.redeclare);
+        moves.down.iter().for_each(|port| self.vlmp.port_down(port));
+        self.vlmp.redeclare(now, moves.redeclare);
+        if !moves.redeclare.is_empty() {
+            self.with_domains(|domain| domain.redeclare(now, moves.redeclare - moves.down));
+        }
         for (port, carrier) in
             moves.up.iter().filter_map(|port| Some((port, self.topology.carrier(port)?)))
         {
-            self.domain.port_up(
-                now,
-                port,
-                &self.config.ports[usize::from(port)],
-                carrier.medium.address,
-                carrier.mtu,
-            );
+            self.vlmp.port_up(now, port, carrier.medium.address, carrier.mtu);
         }
+        self.vlmp.set_designated(|port| {
+            self.topology.tree.role(port).map(|role| role == Role::Designated)
+        });
+        self.follow_vlans(now, moves.up);
         if let Some(ports) = moves.doubt {
-            self.domain.snooper.doubt(now, ports);
+            self.with_domains(|domain| domain.snooper.doubt(now, ports));
         }
-    }
-
-    /// Sets a static entry, in place of any that the port has for the same thing.
-    pub fn add_static(&mut self, port: PortId, entry: &Static) -> Result<()> {
-        if let &Static::Mac(group, _) | &Static::Control(Subject::Address(group), _) = entry {
-            ensure!(
-                !self.config.egmp.is_reserved(group),
-                "{group} is reserved: no membership changes where it goes"
-            );
-        }
-        self.domain.add_static(port, entry).with_context(|| self.name(port))
-    }
-
-    pub fn remove_static(&mut self, port: PortId, target: StaticTarget) -> Result<()> {
-        ensure!(
-            self.domain.remove_static(port, target),
-            "{} has no static membership or entry for {target}",
-            self.name(port)
-        );
-        Ok(())
-    }
-
-    /// Gives a frame that the data path kept or copied to its protocol.
-    pub fn control_frame(&mut self, now: Instant, port: PortId, frame: &[u8]) {
-        let Some((header, payload)) = ethernet::split(frame) else { return };
-        if header.destination == BRIDGE_GROUP {
-            self.topology.tree.receive(
-                now,
-                port,
-                header.source,
-                ethernet::llc_body(&header, payload),
-            );
-            self.follow_topology(now);
-        } else if self.fabric().bridge().forwarding.contains(port) {
-            self.domain.receive(now, port, frame);
-        }
-    }
-
-    /// Handles a frame to an unknown address that was not flooded to every port.
-    pub fn unknown_frame(&mut self, now: Instant, port: PortId, frame: &[u8]) {
-        if let Some((header, _)) = ethernet::split(frame) {
-            self.domain.egmp.unknown(now, port, &header, frame, &self.domain.table);
-        }
-    }
-
-    /// Handles the news that a frame to `group` from `port` went nowhere.
-    pub fn unwanted(&mut self, now: Instant, port: PortId, group: Mac) {
-        self.domain.egmp.unwanted(now, port, group, &mut self.domain.table);
     }
 
     /// Runs the timers that can end a membership. Hand over all waiting frames first, so that a
@@ -165,14 +180,33 @@ impl<M: Maps + 'static> Switch<M> {
             self.topology.tree.expire(now);
             self.follow_topology(now);
         }
-        self.domain.expire(now);
+        self.vlmp.expire(now);
+        self.follow_vlans(now, Default::default());
+        self.touched.extend(std::iter::from_fn(|| self.timers.take_due(now)));
+        for vlan in &self.touched {
+            self.domains.get_mut(vlan).into_iter().for_each(|domain| domain.expire(now));
+        }
     }
 
     /// Returns the frames to send. Call it after any other method that takes `&mut self`.
     pub fn take_frames(&mut self, now: Instant) -> Outbox {
-        let frames = self.domain.take_frames(now);
+        // VLMP goes before the frames whose sources it names.
+        let mut frames = self.vlmp.take_frames(now);
+        frames.append(&mut self.outbox);
+        let mut said = HashSet::new();
+        while let Some(vlan) = self.touched.pop_first() {
+            let Some(domain) = self.domains.get_mut(&vlan) else { continue };
+            let mut own = domain.take_frames(now);
+            self.timers.set(vlan, domain.deadline());
+            // A station in several VLANs is heard by each, and needs each answer only once.
+            own.retain(|frame| !said.contains(frame));
+            said.extend(own.iter().filter(|_| !self.touched.is_empty()).cloned());
+            frames.extend(own);
+        }
         // BPDUs go first: they may open the far end of the link to the rest.
-        [self.topology.tree.take_frames(), self.passable(frames)].concat()
+        let mut all = self.topology.tree.take_frames();
+        all.extend(self.passable(frames));
+        all
     }
 
     fn passable(&self, mut frames: Outbox) -> Outbox {
@@ -183,45 +217,11 @@ impl<M: Maps + 'static> Switch<M> {
 
     /// Returns the frames to send before the switch stops.
     pub fn farewell(&mut self, now: Instant) -> Outbox {
-        let mut frames = Outbox::new();
-        self.domain.rgmp.stop(now, &mut frames);
+        let frames = self.domains.values_mut().flat_map(|domain| domain.farewell(now)).collect();
         self.passable(frames)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.topology.deadline(), self.domain.deadline()])
-    }
-
-    /// Every membership, in no particular order.
-    pub fn groups(&self, now: Instant) -> Vec<GroupView> {
-        self.domain.groups(now, |port| self.name(port))
-    }
-
-    pub fn filters(&self) -> Vec<FilterView> {
-        let view = |(address, port, action, protocol)| FilterView {
-            address,
-            port: self.name(port),
-            action,
-            protocol,
-        };
-        self.domain.table.controls().into_iter().map(view).collect()
-    }
-
-    pub fn routers(&self, now: Instant) -> Vec<RouterView> {
-        let mut routers: Vec<_> =
-            self.domain.snooper.routers().chain(self.domain.rgmp.routers()).collect();
-        routers.sort_by_key(|router| (router.port, router.family, router.address, router.found_by));
-        let view = |router: Router| RouterView {
-            port: self.name(router.port),
-            family: router.family,
-            found_by: router.found_by,
-            address: router.address,
-            expires_seconds: seconds_until(now, router.expires),
-        };
-        routers.into_iter().map(view).collect()
-    }
-
-    pub fn spanning_tree(&self, now: Instant) -> TreeView {
-        self.tree().view(now, |port| self.name(port))
+        earliest([self.topology.deadline(), self.vlmp.deadline(), self.timers.deadline()])
     }
 }

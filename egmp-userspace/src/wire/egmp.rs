@@ -25,7 +25,7 @@ pub enum Program {
 }
 
 impl Program {
-    fn number(self) -> u32 {
+    pub fn number(self) -> u32 {
         match self {
             Self::Server => 0x1333_3333,
             Self::Client => 0x1333_3334,
@@ -33,7 +33,7 @@ impl Program {
     }
 
     /// §4.2 and §4.3 give different numbers. Both pairs are understood.
-    fn from_number(number: u32) -> Option<Self> {
+    pub fn from_number(number: u32) -> Option<Self> {
         match number {
             0x1333_3333 | 0x1f33_3334 => Some(Self::Server),
             0x1333_3334 | 0x1f33_3333 => Some(Self::Client),
@@ -111,10 +111,16 @@ impl Message {
             Err(rpc::Error::BadCall { xid, program, outcome }) => (xid, program, outcome),
             Err(rpc::Error::Unreadable) => return Err(Error::Unanswerable),
         };
-        Err(match program.and_then(Program::from_number) {
-            Some(Program::Client) => Error::Unanswerable,
-            _ => Error::BadCall { xid, outcome },
-        })
+        Err(Error::of_call(xid, program, outcome))
+    }
+}
+
+impl Error {
+    pub(super) fn of_call(xid: u32, program: Option<u32>, outcome: Outcome) -> Self {
+        match program.and_then(Program::from_number) {
+            Some(Program::Client) => Self::Unanswerable,
+            _ => Self::BadCall { xid, outcome },
+        }
     }
 }
 

@@ -9,3 +9,4 @@ pub mod membership;
 pub mod pim;
 pub mod rgmp;
 pub mod rpc;
+pub mod vlmp;

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use egmp_common::{
     Mac, PortId, PortSet,
-    decision::unasked,
+    delivery::unasked,
     traffic::{Traffic, carries_discovery},
 };
 

@@ -29,6 +29,9 @@ impl Table {
         entry.forward.set(port, control == Some(Control::Forward));
         entry.filter.set(port, control == Some(Control::Filter));
         let new = Some(entry).filter(|entry| !(entry.forward | entry.filter).is_empty());
+        if new == old {
+            return true;
+        }
         let count =
             self.fabric.borrow().filters + usize::from(new.is_some()) - usize::from(old.is_some());
         if count > MAX_FILTERS {

@@ -11,8 +11,8 @@ use std::{
 
 use egmp_common::{
     Mac, PortId, PortSet,
-    decision::unasked,
-    maps::{FilterEntry, GroupEntry, Policy, StationKey, Vlan},
+    delivery::unasked,
+    maps::{FilterEntry, GroupEntry, Policy, Shape, StationKey, Vlan},
     traffic::Traffic,
 };
 
@@ -102,6 +102,10 @@ impl Table {
     /// Adds a port to the VLAN, or removes it.
     pub fn set_port(&mut self, port: PortId, present: bool) {
         self.edit_policy(|policy| policy.ports.set(port, present));
+    }
+
+    pub fn set_shape(&mut self, shape: Shape) {
+        self.edit_policy(|policy| policy.shape = shape);
     }
 
     /// Has the protocols look at a group again, because a port with a member has come or gone.

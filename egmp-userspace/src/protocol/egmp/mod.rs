@@ -102,7 +102,7 @@ pub struct PortSettings {
     pub inter_switch: InterSwitch,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, derive_more::Add)]
 pub struct Counters {
     pub pings: u64,
     pub joins: u64,

@@ -76,7 +76,7 @@ pub enum Declaring {
     Off,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, derive_more::Add)]
 pub struct Counters {
     /// Messages heard, each about one attribute.
     pub joins: u64,

@@ -50,7 +50,7 @@ pub struct PortSettings {
     pub upstream: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, derive_more::Add)]
 pub struct Counters {
     pub hellos: u64,
     pub byes: u64,

@@ -31,6 +31,7 @@ use crate::{
         ip::{Fault, PIM, Packet},
         membership::{Message, Query, Record, RecordKind, Version, solicitation},
         pim::hello_holdtime,
+        vlmp::Name,
     },
 };
 
@@ -88,7 +89,7 @@ pub struct PortSettings {
     pub router: RouterPort,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, derive_more::Add)]
 pub struct Counters {
     pub queries: u64,
     pub reports: u64,
@@ -490,11 +491,12 @@ impl Snooper {
         self.configured.iter().flat_map(router).chain(self.routers.list())
     }
 
-    pub fn queriers(&self) -> Vec<QuerierView> {
+    pub fn queriers(&self, vlan: &Name) -> Vec<QuerierView> {
         let view = |family: Family| {
             let querier = &self.queriers[family as usize];
             let other = querier.other().map(|other| other.address);
             QuerierView {
+                vlan: vlan.clone(),
                 family,
                 querying: self.settings.enabled && self.settings.querier && other.is_none(),
                 other,
