@@ -54,6 +54,12 @@ named! {
         ControlQueueFull = "control_queue_full",
         /// A frame for the daemon exceeded its port's rate.
         RateLimited = "rate_limited",
+        /// A routable packet matched no route.
+        NoRoute = "no_route",
+        /// It did not come in on its route's incoming interface.
+        WrongInterface = "wrong_interface",
+        /// Its time to live allows no further hop.
+        TtlExpired = "ttl_expired",
         /// Longer than this egress port's MTU.
         TooBig = "too_big",
         /// The kernel refused a copy for this egress port.
@@ -95,3 +101,14 @@ pub struct PortCounters {
     pub drops: [u64; DropReason::ALL.len()],
     pub handoffs: [u64; Handoff::ALL.len()],
 }
+
+/// What has come in for one group.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Meter {
+    pub frames: u64,
+    pub bytes: u64,
+}
+
+/// The most groups that are counted at once.
+pub const MAX_METERS: usize = 16384;

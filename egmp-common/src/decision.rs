@@ -185,6 +185,7 @@ pub struct Decision {
 /// Where BPDUs go. It is the first of the 16 addresses that stay on their link.
 pub const BRIDGE_GROUP: Mac = Mac::new([0x01, 0x80, 0xc2, 0, 0, 0]);
 pub const GMRP_ADDRESS: Mac = Mac::new([0x01, 0x80, 0xc2, 0, 0, 0x20]);
+const RGMP_ADDRESS: Mac = Mac::new([0x01, 0x00, 0x5e, 0, 0, 25]);
 pub const VLMP_ADDRESS: Mac = Mac::new([0x03, 0x56, 0x4c, 0x4d, 0x50, 0]);
 
 /// Whether `destination` is for protocols between neighbours, so that no membership applies to it.
@@ -217,7 +218,9 @@ pub fn decide(
         if destination != BRIDGE_GROUP {
             return Verdict::LinkLocal;
         }
-        if bridge.features & Bridge::SPANNING_TREE != 0 {
+        if bridge.features & Bridge::SPANNING_TREE != 0
+            && !(bridge.forwarding.contains(port) && bridge.is_unattended(ingress.tick))
+        {
             return Verdict::Control;
         }
         // All VLANs share one tree, so a BPDU goes to every port.
@@ -249,6 +252,13 @@ pub fn decide(
         frame.notes |= note::CALL;
     }
     frame.traffic = classify(destination, payload, packet, &mut frame.key);
+    if frame.traffic == Traffic::Membership
+        && destination != RGMP_ADDRESS
+        && bridge.is_unattended(ingress.tick)
+    {
+        // Routers go on hearing their members, and so go on sending.
+        (frame.traffic, frame.notes) = (Traffic::Other, frame.notes | note::FLOODS);
+    }
     if frame.traffic == Traffic::Hello || header.always_floods(packet) {
         frame.notes |= note::FLOODS;
     }

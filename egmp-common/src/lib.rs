@@ -11,6 +11,7 @@ mod mac;
 pub mod maps;
 pub mod packet;
 mod port_set;
+pub mod routing;
 pub mod traffic;
 pub mod vlan;
 

@@ -2,6 +2,10 @@
 
 use crate::{MAX_PORTS, Mac, PortId, PortSet};
 
+/// The version of the maps that one daemon reads of another's. Raise it when their layout or the
+/// daemon's record changes, and keep a reader for each version that has been released.
+pub const LAYOUT: u32 = 1;
+
 /// A VLAN's number within its switch. It is not the VLAN's 802.1Q id.
 pub type Vlan = u16;
 
@@ -24,6 +28,9 @@ pub struct Bridge {
     /// EGMP's EtherType.
     pub ether_type: u32,
     pub features: u32,
+    /// The [`tick`] until which a daemon is known to run, or zero for always.
+    pub lease: u32,
+    pub reserved: u32,
     /// A learned address holds only while its port has the same epoch. A flush is thus one write.
     pub epochs: [u16; MAX_PORTS],
 }
@@ -40,6 +47,14 @@ impl Bridge {
     /// Some VLAN lists MAC addresses, and some VLAN is a subnet.
     pub const MAC_VLANS: u32 = 16;
     pub const SUBNETS: u32 = 32;
+    /// Frames are counted by group.
+    pub const METER: u32 = 64;
+
+    /// Whether no daemon is there to hear BPDUs and reports. They then pass, as through a hub.
+    #[inline(always)]
+    pub fn is_unattended(&self, tick: u32) -> bool {
+        self.lease != 0 && tick.wrapping_sub(self.lease).cast_signed() > 0
+    }
 
     /// The port of a learned address, unless that has been flushed or does not forward.
     #[inline(always)]
@@ -71,6 +86,8 @@ impl Default for Bridge {
             by_protocol: [0; 8],
             ether_type: 0,
             features: 0,
+            lease: 0,
+            reserved: 0,
             epochs: [0; MAX_PORTS],
         }
     }
@@ -226,6 +243,8 @@ pub struct PortEntry {
 impl PortEntry {
     /// Frames arrive from a local stack, which may have left their checksum to the hardware.
     pub const LOCAL_SENDER: u64 = 1;
+    /// It is a router's interface, and not a port of the switch.
+    pub const ROUTED: u64 = 2;
 }
 
 /// A station's address in the low 48 bits, and its VLAN above them.
@@ -409,6 +428,10 @@ impl EventHeader {
     /// epoch in its top bits.
     pub const LEARNED: u8 = 6;
 
+    /// A frame from a routed interface follows. In place of a VLAN stand its
+    /// [`report`](crate::routing::report) bits.
+    pub const ROUTED: u8 = 7;
+
     pub const SEVERAL: Vlan = Vlan::MAX;
 
     #[inline(always)]
@@ -446,5 +469,10 @@ plain_data!(
     SourceKey,
     SourceEntry,
     SlotEntry,
+    crate::routing::RouteKey,
+    crate::routing::RouteEntry,
+    crate::routing::RouteCounters,
+    crate::routing::InterfaceEntry,
+    crate::counters::Meter,
     crate::counters::PortCounters
 );

@@ -95,7 +95,8 @@ impl Header {
         match self.payload(packet) {
             Some((IPV4, ip)) => packet
                 .u32_at(ip + offset_of!(Ipv4Hdr, dst_addr))
-                .is_none_or(|group| group >> 8 == 0xe0_0000),
+                // ESL sends to one router at the address of all, so that the others hear it too.
+                .is_none_or(|group| group >> 8 == 0xe0_0000 || group >> 28 != 0xe),
             Some((IPV6, ip)) => {
                 let group = ip + offset_of!(Ipv6Hdr, dst_addr);
                 packet.u32_at(group).is_none_or(|word| word == 0xff02_0000)

@@ -7,14 +7,14 @@ use std::{
     process::{Command, Output},
 };
 
-use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::programs::{Xdp, XdpMode};
 use egmp::lab::Namespace;
 use egmp_common::Mac;
 
 use crate::{common::frames::*, harness::*};
 
 #[track_caller]
-fn assert_refused(output: &Output, words: &str) {
+pub fn assert_refused(output: &Output, words: &str) {
     let message = text(&output.stderr);
     assert!(
         output.status.code() == Some(1) && message.lines().count() == 1 && message.contains(words),
@@ -24,16 +24,13 @@ fn assert_refused(output: &Output, words: &str) {
 }
 
 #[track_caller]
-fn assert_untouched(namespace: &Namespace, port: &str) {
+pub fn assert_untouched(namespace: &Namespace, port: &str) {
     let state = link(namespace, port);
     assert!(state["promiscuity"] == 0 && state["xdp"].is_null(), "{state}");
-    let programs = namespace
-        .enter(|| Ok(SchedClassifier::query_tcx(port, TcAttachType::Ingress)?.1.len()))
-        .unwrap();
-    assert!(
-        programs == 0
-            && ok(namespace, "ethtool", &format!("-k {port}")).contains("rx-vlan-offload: on")
-    );
+    let attached = ok(namespace, "tc", &format!("qdisc show dev {port}"))
+        + &ok(namespace, "tc", &format!("filter show dev {port} ingress"));
+    assert!(!attached.contains("clsact") && !attached.contains("bpf"), "{attached}");
+    assert!(ok(namespace, "ethtool", &format!("-k {port}")).contains("rx-vlan-offload: on"));
 }
 
 #[test]
@@ -67,7 +64,10 @@ fn a_failed_start_leaves_nothing_attached() {
         ("twin", "the same interface as port p0"),
         ("br0", "no native XDP"),
         ("huge", "native XDP"),
-        (&format!("--config {file}"), "wrong.toml: line 3: unknown field `modus`"),
+        (
+            &format!("--config {file}"),
+            "wrong.toml: line 3: unknown field `modus`: did you mean `mode`?",
+        ),
         ("--config /no/such/file", "No such file"),
         (&format!("--socket {file}"), "is not a socket"),
         ("--socket /no/such/folder/socket", "cannot create the control socket"),

@@ -176,7 +176,7 @@ fn promiscuity_and_offloads_are_restored(path: &str) {
         let mut switch = Switch::start(&namespace, &format!("--datapath {path} p0 p1"), "");
         assert_eq!(
             (counts(), reach(&[&hosts[0], &hosts[1]], 0, &data(station(9), station(1)))),
-            ([1, 2], vec![1])
+            ([1, 1], vec![1])
         );
         assert_eq!(offloads().contains("rx-vlan-offload: off"), path == "xdp");
         assert_eq!(
@@ -186,8 +186,13 @@ fn promiscuity_and_offloads_are_restored(path: &str) {
         );
         switch.process.daemon.signal(signal).unwrap();
         until("the daemon to end", || switch.process.daemon.has_ended());
-        assert!(counts() == [0, 1] && link(&namespace, "p0")["xdp"].is_null());
-        assert!(signal == Signal::SIGKILL || offloads() == before);
+        if signal != Signal::SIGINT {
+            assert!(
+                counts() == [1, 1] && ok(&namespace, EGMP, "stop").contains("Detached from p0, p1")
+            );
+        }
+        crate::bad_input::assert_untouched(&namespace, "p0");
+        assert!(counts() == [0, 1] && offloads() == before);
     }
     // The killed daemon left its socket behind.
     Switch::start(&namespace, "p0 p1", "");

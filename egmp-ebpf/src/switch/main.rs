@@ -6,8 +6,10 @@
 
 mod ingress;
 mod maps;
+mod meter;
 mod rehearsal;
 mod report;
+mod router;
 #[path = "../runtime.rs"]
 mod runtime;
 mod tc;

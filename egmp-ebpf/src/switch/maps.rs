@@ -19,9 +19,9 @@ use egmp_common::{
 
 use crate::{report, runtime};
 
-const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
+pub const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 /// The loader sets the real size from the configured limits.
-const CONFIGURED: usize = 1;
+pub const CONFIGURED: usize = 1;
 
 #[btf_map]
 pub static BRIDGE: Array<Bridge, 1> = Array::new();

@@ -12,6 +12,7 @@ use egmp_common::{
     decision::{BRIDGE_GROUP, Decision},
     maps::{Bridge, EventHeader, MAX_EVENT_FRAME, Vlan},
     packet::Packet,
+    routing::report::{CONTROL, NEW_SOURCE, REGISTER},
 };
 
 use crate::{
@@ -135,7 +136,7 @@ pub fn frame(context: &TcContext, arrival: &Arrival, kind: u8) {
         _ if to == BRIDGE_GROUP => charge(bridge, port, Account::Bpdus),
         _ => charge(bridge, port, Account::Calls),
     };
-    if !(allowed && copy(context, kind, port)) && kind == EventHeader::CONTROL {
+    if !(allowed && copy(context, EventHeader::new(kind, port))) && kind == EventHeader::CONTROL {
         count_drop(
             port,
             if allowed { DropReason::ControlQueueFull } else { DropReason::RateLimited },
@@ -143,9 +144,28 @@ pub fn frame(context: &TcContext, arrival: &Arrival, kind: u8) {
     }
 }
 
+/// Gives the daemon a copy of a frame from a routed interface. Returns whether it did.
+#[inline(always)]
+pub fn routed(context: &TcContext, arrival: &Arrival, reports: u16) -> bool {
+    let account = if reports == CONTROL { Account::Calls } else { Account::Stations };
+    let allowed = charge(arrival.bridge, arrival.port, account);
+    let is_sent = allowed
+        && copy(
+            context,
+            EventHeader { vlan: reports, ..EventHeader::new(EventHeader::ROUTED, arrival.port) },
+        );
+    if !is_sent && reports & (CONTROL | NEW_SOURCE | REGISTER) != 0 {
+        count_drop(
+            arrival.port,
+            if allowed { DropReason::ControlQueueFull } else { DropReason::RateLimited },
+        );
+    }
+    is_sent
+}
+
 /// Returns whether there was room.
 #[inline(always)]
-fn copy(context: &TcContext, kind: u8, port: PortId) -> bool {
+fn copy(context: &TcContext, header: EventHeader) -> bool {
     let Some(event) = SCRATCH.get_ptr_mut(0) else {
         return false;
     };
@@ -154,8 +174,7 @@ fn copy(context: &TcContext, kind: u8, port: PortId) -> bool {
     let length = last.min(MAX_EVENT_FRAME as u64 - 1) + 1;
     // SAFETY: the scratch value is this CPU's own, and has room for the header and `length` bytes.
     unsafe {
-        (*event).header =
-            EventHeader { tag: TcFrame(context).hidden_tag(), ..EventHeader::new(kind, port) };
+        (*event).header = EventHeader { tag: TcFrame(context).hidden_tag(), ..header };
         let body = (&raw mut (*event).body).cast();
         bpf_skb_load_bytes(context.skb.skb.cast(), 0, body, length as u32) == 0
             && bpf_ringbuf_output(

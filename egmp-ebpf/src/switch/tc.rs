@@ -46,6 +46,7 @@ extern "C" fn egmp_act(skb: *mut __sk_buff, verdict: u32) -> i32 {
         return TC_ACT_SHOT;
     };
     arrival.received(context.len().into());
+    crate::meter::count(&arrival, context.len().into());
     let to = arrival.frame.destination.octets();
     let is = |other: Verdict| verdict == other.code();
     if let Some(reason) = verdict.checked_sub(Verdict::FIRST_DROP) {
@@ -168,7 +169,7 @@ fn clone_to(context: &TcContext, ports: PortSet) {
 
 /// The port's interface, if the frame fits it. A segmentation offload frame is cut to size on its way out.
 #[inline(always)]
-fn egress(context: &TcContext, port: PortId) -> Option<u32> {
+pub fn egress(context: &TcContext, port: PortId) -> Option<u32> {
     let entry = PORTS.get(port.into())?;
     // SAFETY: the pointer is this program's context.
     if context.len() > entry.max_frame && unsafe { (*context.skb.skb).gso_size } == 0 {

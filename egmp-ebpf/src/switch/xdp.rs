@@ -62,6 +62,7 @@ extern "C" fn egmp_discard(context: *mut xdp_md, reason: u32) -> u32 {
     let context = &XdpContext::new(context.cast());
     if let Some(arrival) = Arrival::decided() {
         arrival.received(length(context));
+        crate::meter::count(&arrival, length(context));
         arrival.dropped(reason as usize);
         debug!(
             context,
@@ -82,64 +83,30 @@ extern "C" fn egmp_transmit(context: *mut xdp_md) -> u32 {
 }
 
 #[inline(always)]
-fn length(context: &XdpContext) -> u64 {
+pub fn length(context: &XdpContext) -> u64 {
     // SAFETY: the pointer is this program's context.
     unsafe { bpf_xdp_get_buff_len(context.ctx) }
 }
 
 #[inline(always)]
 fn transmit(context: &XdpContext) -> Option<u32> {
-    let (arrival, reach, length, frame) =
-        (Arrival::decided()?, XDP_REACH.get(0)?, length(context), XdpFrame(context));
-    let ports = arrival.frame.outcome.ports;
-    let egress = ports - PortSet::only(arrival.port);
-    if !(egress - reach.ports).is_empty() {
-        return hand_off(&arrival, Handoff::EgressWithoutXdp);
-    }
-    if length > reach.max_frame || length != (context.data_end() - context.data()) as u64 {
-        return hand_off(&arrival, Handoff::LargeFrame);
-    }
-    if arrival.entry.flags & PortEntry::LOCAL_SENDER != 0
-        && Header::read(&frame)?.unfinished_checksum(&frame).is_some()
-    {
-        return hand_off(&arrival, Handoff::ChecksumOffload);
-    }
-
-    let mut tag = 0;
-    if arrival.bridge.features & Bridge::TAGS != 0
-        && !(egress - arrival.frame.outcome.plain).is_empty()
-    {
-        let outcome = &arrival.frame.outcome;
+    let (arrival, length) = (Arrival::decided()?, length(context));
+    let outcome = &arrival.frame.outcome;
+    let (egress, mut tag) = (outcome.ports - PortSet::only(arrival.port), 0);
+    if arrival.bridge.features & Bridge::TAGS != 0 && !(egress - outcome.plain).is_empty() {
         if !(egress - (outcome.tagged[0] - outcome.plain)).is_empty() {
             return hand_off(&arrival, Handoff::MixedTags);
         }
         tag = u32::from(CUSTOMER_TAG) << 16 | u32::from(outcome.tag_for(0));
     }
-
-    let mut others = egress;
-    let first = others.pop()?;
-    let action = if others.is_empty() {
-        let ifindex = PORTS.get(first.into())?.ifindex;
-        // SAFETY: the helper takes plain integers.
-        unsafe { bpf_redirect(ifindex, 0) as u32 }
-    } else {
-        let Some(action) = broadcast(&arrival, &(ports & reach.ports)) else {
-            return hand_off(&arrival, Handoff::NoPortSet);
-        };
-        action
-    };
-    if tag != arrival.frame.outcome.tag && retag(context, arrival.frame.outcome.tag, tag).is_none()
-    {
+    let action = redirect(context, &arrival, &outcome.ports)?;
+    if tag != outcome.tag && retag(context, outcome.tag, tag).is_none() {
         arrival.received(length);
-        count_drop(first, DropReason::SendFailed);
+        count_drop(arrival.port, DropReason::SendFailed);
         return Some(XDP_DROP);
     }
-    if !others.is_empty() {
-        for_each(others, move |port| count_sent(port, length));
-    }
-    count_sent(first, length);
-    arrival.received(length);
-    count(arrival.port, |counters| counters.xdp_forwarded += 1);
+    count_redirected(&arrival, egress, length);
+    crate::meter::count(&arrival, length);
     debug!(
         context,
         "xdp: port {} to {:mac}: forward",
@@ -147,6 +114,43 @@ fn transmit(context: &XdpContext) -> Option<u32> {
         arrival.frame.destination.octets()
     );
     Some(action)
+}
+
+/// Directs the frame to `ports`, less its ingress. `None` if tc must do that.
+#[inline(always)]
+pub fn redirect(context: &XdpContext, arrival: &Arrival, ports: &PortSet) -> Option<u32> {
+    let (reach, length, frame) = (XDP_REACH.get(0)?, length(context), XdpFrame(context));
+    let mut egress = *ports - PortSet::only(arrival.port);
+    if !(egress - reach.ports).is_empty() {
+        return hand_off(arrival, Handoff::EgressWithoutXdp);
+    }
+    if length > reach.max_frame || length != (context.data_end() - context.data()) as u64 {
+        return hand_off(arrival, Handoff::LargeFrame);
+    }
+    if arrival.entry.flags & PortEntry::LOCAL_SENDER != 0
+        && Header::read(&frame)?.unfinished_checksum(&frame).is_some()
+    {
+        return hand_off(arrival, Handoff::ChecksumOffload);
+    }
+    let first = egress.pop()?;
+    if !egress.is_empty() {
+        return broadcast(arrival, &(*ports & reach.ports))
+            .or_else(|| hand_off(arrival, Handoff::NoPortSet));
+    }
+    // SAFETY: the helper takes plain integers.
+    Some(unsafe { bpf_redirect(PORTS.get(first.into())?.ifindex, 0) as u32 })
+}
+
+#[inline(always)]
+pub fn count_redirected(arrival: &Arrival, mut egress: PortSet, length: u64) {
+    if let Some(first) = egress.pop() {
+        count_sent(first, length);
+    }
+    if !egress.is_empty() {
+        for_each(egress, move |port| count_sent(port, length));
+    }
+    arrival.received(length);
+    count(arrival.port, |counters| counters.xdp_forwarded += 1);
 }
 
 /// A veth passes on a tag that its peer left to the hardware, where only tc can see it. That must

@@ -12,7 +12,7 @@ use super::{
     Socket, config_or_default,
     membership::{Sources, item, target},
     print,
-    show::{describe, nonzero},
+    show::nonzero,
     table::{render, word},
 };
 use crate::{
@@ -143,7 +143,7 @@ fn table(view: &AgentView) -> String {
             membership.selection.group.to_string(),
             word(&membership.status),
             origin.into(),
-            describe(&membership.selection),
+            membership.selection.describe(),
         ]
     });
     let mut text = render(["GROUP", "STATUS", "FROM", "SOURCES"], rows);

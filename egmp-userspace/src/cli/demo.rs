@@ -100,9 +100,9 @@ impl Demo {
         self.step("4. viewer1 leaves.", [[false; 2], [false, true], [false; 2]])?;
 
         let stats: StatsView = ask(&self.socket, &Request::Stats)?;
-        let redirected: u64 = stats.ports.iter().map(|port| port.xdp_forwarded).sum();
+        let redirected: u64 = stats.ports.iter().map(|port| port.traffic.xdp_forwarded).sum();
         let dropped = |reason: &str| {
-            stats.ports.iter().filter_map(|port| port.drops.get(reason)).sum::<u64>()
+            stats.ports.iter().filter_map(|port| port.traffic.drops.get(reason)).sum::<u64>()
         };
         print(&format!(
             "The switch counted {redirected} frames forwarded in XDP (the demo's end markers among them),\n\

@@ -3,11 +3,15 @@
 mod agent;
 mod call;
 mod demo;
+mod doctor;
+mod explain;
 mod membership;
 mod rgmp;
+mod routes;
 mod show;
 mod table;
 mod vlan;
+mod watch;
 
 use std::{
     io::{self, Write},
@@ -24,7 +28,8 @@ use crate::{
     config::{Config, Datapath, StaticTarget},
     daemon::{
         self,
-        control::{Request, ask, default_path},
+        control::{NotRunning, Request, ask, default_path},
+        switch::Setup,
     },
     forwarding::{AnyAddress, Control},
     protocol::egmp::Status,
@@ -49,7 +54,7 @@ struct Arguments {
 enum Command {
     /// Build a private lab and show the switch at work
     Demo,
-    /// Run the switch in the foreground
+    /// Run the switch in the foreground. SIGINT ends forwarding, SIGTERM leaves it for a restart, and SIGHUP reloads
     Run {
         /// The configuration file
         #[arg(long, value_name = "FILE")]
@@ -57,10 +62,29 @@ enum Command {
         /// Where frames are first seen [default: the file's setting, else auto]
         #[arg(long)]
         datapath: Option<Datapath>,
-        /// Interfaces to switch, besides those in the file
+        /// Interfaces to switch, besides those in the file. A name may be a pattern with * and ?
         #[arg(value_name = "PORT")]
         ports: Vec<String>,
     },
+    /// End all forwarding and restore the interfaces, whether a daemon is running or has been killed
+    Stop,
+    /// Have the running switch read its file again
+    Reload,
+    /// Add or remove a port of the running switch
+    #[command(subcommand)]
+    Port(PortCommand),
+    /// Say which ports would get a frame, and why
+    Explain(explain::ExplainArguments),
+    /// Print the running switch's events as they happen
+    Monitor {
+        /// Print a line of JSON for each
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show live rates by port and by group
+    Top(watch::TopArguments),
+    /// Check the kernel, the privileges and the interfaces
+    Doctor(doctor::DoctorArguments),
     /// Check a configuration file
     Check { file: PathBuf },
     /// Show the running switch's state
@@ -90,6 +114,14 @@ enum Command {
     Join(call::MembershipArguments),
     /// Send one leave
     Leave(call::MembershipArguments),
+}
+
+#[derive(Subcommand)]
+enum PortCommand {
+    /// Add an interface, with the settings that the file has for it
+    Add { name: String },
+    /// Remove one, and restore its settings
+    Remove { name: String },
 }
 
 #[derive(Subcommand)]
@@ -155,11 +187,31 @@ fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
     match command {
         Command::Demo => demo::run()?,
         Command::Run { config, datapath, ports } => {
-            let mut config = config_or_default(config.as_deref())?;
-            config.datapath = datapath.unwrap_or(config.datapath);
-            ports.iter().try_for_each(|name| config.add_port(name).map(drop))?;
-            config.warnings().iter().for_each(|warning| log::warn!("{warning}"));
-            daemon::switch::run(config, &socket.of(None)?)?;
+            daemon::switch::run(Setup { file: config, datapath, ports, socket: socket.of(None)? })?
+        }
+        Command::Stop => match ask::<()>(&socket.of(None)?, &Request::Stop) {
+            Err(error) if error.is::<NotRunning>() => match &daemon::switch::release_orphans()?[..]
+            {
+                [] => print("No daemon is running, and nothing is attached.")?,
+                names => {
+                    print(&format!("No daemon is running. Detached from {}.", names.join(", ")))?
+                }
+            },
+            result => result?,
+        },
+        Command::Reload => ask(&socket.of(None)?, &Request::Reload)?,
+        Command::Port(PortCommand::Add { name }) => {
+            ask(&socket.of(None)?, &Request::AddPort(name))?
+        }
+        Command::Port(PortCommand::Remove { name }) => {
+            ask(&socket.of(None)?, &Request::RemovePort(name))?
+        }
+        Command::Explain(arguments) => explain::run(arguments, &socket.of(None)?)?,
+        Command::Monitor { json } => watch::monitor(json, &socket.of(None)?)?,
+        Command::Top(arguments) => watch::top(arguments, &socket.of(None)?)?,
+        Command::Doctor(arguments) => {
+            return doctor::run(arguments, &socket.of(None)?)
+                .map(|is_well| ExitCode::from(u8::from(!is_well)));
         }
         Command::Check { file } => {
             for warning in Config::load(&file)?.warnings() {

@@ -1,6 +1,6 @@
 //! `egmp show`.
 
-use std::{collections::BTreeSet, fmt::Display, path::Path};
+use std::path::Path;
 
 use anyhow::Result;
 
@@ -12,10 +12,7 @@ use super::{
 };
 use crate::{
     daemon::control::{Request, ask},
-    view::{
-        FilterMode, FilterView, GroupView, MacView, PortView, RouterView, Selection, StatsView,
-        TreeView, VlanView,
-    },
+    view::{FilterView, GroupView, MacView, PortView, RouterView, StatsView, TreeView, VlanView},
 };
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -30,6 +27,8 @@ pub enum Subject {
     Vlans,
     /// The multicast routers, and how each was found
     Routers,
+    /// The multicast routes, with the router's neighbours and rendezvous points
+    Routes,
     /// The static entries that are not memberships
     Filters,
     /// The spanning tree
@@ -51,6 +50,7 @@ pub fn run(subject: Subject, json: bool, socket: &Path) -> Result<()> {
         Subject::Macs => show(ask(socket, &Request::Macs)?, json, macs),
         Subject::Groups => show(ask(socket, &Request::Groups)?, json, groups),
         Subject::Routers => show(ask(socket, &Request::Routers)?, json, routers),
+        Subject::Routes => show(ask(socket, &Request::Routes)?, json, super::routes::tables),
         Subject::Filters => show(ask(socket, &Request::Filters)?, json, filters),
         Subject::Vlans => show(ask(socket, &Request::Vlans)?, json, vlans),
         Subject::Stp => show(ask(socket, &Request::Stp)?, json, stp),
@@ -96,7 +96,7 @@ fn macs(macs: Vec<MacView>) -> String {
     )
 }
 
-fn expiry(seconds: Option<u64>) -> String {
+pub fn expiry(seconds: Option<u64>) -> String {
     word(&seconds.map(|seconds| format!("{seconds}s")))
 }
 
@@ -113,7 +113,7 @@ pub fn groups(groups: Vec<GroupView>) -> String {
             row.priority.to_string(),
             state.into(),
             expiry(row.expires_seconds),
-            describe(&row.selection),
+            row.selection.describe(),
         ]
     });
     render(["VLAN", "GROUP", "PORT", "PROTOCOL", "PRIORITY", "STATE", "EXPIRES", "SOURCES"], rows)
@@ -200,22 +200,6 @@ fn stp(tree: TreeView) -> String {
     )
 }
 
-fn list(addresses: &BTreeSet<impl Display>) -> String {
-    addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
-}
-
-/// A membership's sources, or a join-all's exclusions, in words.
-pub fn describe<A: Display + Ord>(selection: &Selection<A>) -> String {
-    match selection.filter {
-        _ if !selection.except.is_empty() => {
-            format!("all, but nothing to {}", list(&selection.except))
-        }
-        FilterMode::Include => format!("only {}", list(&selection.sources)),
-        FilterMode::Exclude if selection.sources.is_empty() => "all".into(),
-        FilterMode::Exclude => format!("all but {}", list(&selection.sources)),
-    }
-}
-
 /// Those of a structure's counters that are not zero, as `name value` pairs.
 pub fn nonzero(counters: &impl Serialize) -> String {
     let counters = serde_json::to_value(counters).unwrap_or_default();
@@ -228,7 +212,7 @@ pub fn nonzero(counters: &impl Serialize) -> String {
 }
 
 fn stats(stats: StatsView) -> String {
-    let rows = stats.ports.iter().map(|port| {
+    let rows = stats.traffic().map(|(name, port)| {
         let dropped = port.drops.values().sum();
         let [a, b, c, d, e, f, g] = [
             port.rx_frames,
@@ -240,28 +224,31 @@ fn stats(stats: StatsView) -> String {
             dropped,
         ]
         .map(|count| count.to_string());
-        [port.name.clone(), a, b, c, d, e, f, g]
+        [name.clone(), a, b, c, d, e, f, g]
     });
     let mut text = render(
         ["PORT", "RX FRAMES", "RX BYTES", "TX FRAMES", "TX BYTES", "BY XDP", "CONTROL", "DROPPED"],
         rows,
     ) + "\n";
-    for port in &stats.ports {
+    for (name, port) in stats.traffic() {
         let faults = serde_json::json!({"not_learned": port.not_learned, "control_send_errors": port.control_send_errors});
-        for (title, counters) in [
+        let mut lines = vec![
             ("drops", nonzero(&port.drops)),
             ("passed to tc", nonzero(&port.passed_to_tc)),
             ("faults", nonzero(&faults)),
-            ("egmp", nonzero(&port.membership.egmp)),
-            ("snooping", nonzero(&port.membership.snooping)),
-            ("rgmp", nonzero(&port.membership.rgmp)),
-            ("gmrp", nonzero(&port.membership.gmrp)),
-            ("stp", nonzero(&port.stp)),
-            ("vlmp", nonzero(&port.vlmp)),
-        ] {
-            if !counters.is_empty() {
-                text += &format!("\n{} {title}: {counters}", port.name);
-            }
+        ];
+        if let Some(port) = stats.ports.iter().find(|port| port.name == *name) {
+            lines.extend([
+                ("egmp", nonzero(&port.membership.egmp)),
+                ("snooping", nonzero(&port.membership.snooping)),
+                ("rgmp", nonzero(&port.membership.rgmp)),
+                ("gmrp", nonzero(&port.membership.gmrp)),
+                ("stp", nonzero(&port.stp)),
+                ("vlmp", nonzero(&port.vlmp)),
+            ]);
+        }
+        for (title, counters) in lines.into_iter().filter(|(_, counters)| !counters.is_empty()) {
+            text += &format!("\n{name} {title}: {counters}");
         }
     }
     for querier in &stats.queriers {

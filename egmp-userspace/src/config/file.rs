@@ -10,9 +10,12 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{
-    Config, Datapath, PortConfig, Static, StaticTarget,
+    Config, Datapath, PortConfig, Presence, Static, StaticTarget,
     bridge_sections::{Choice, GmrpFile, StpFile, priority},
+    check_interface_name,
+    esl_section::EslFile,
     ip_sections::{RgmpFile, SnoopingFile},
+    is_pattern, spelling,
     values::{Problem, Result, control_address, duration, number, problem},
     vlan_sections::{VlanFile, VlmpFile},
 };
@@ -36,6 +39,8 @@ const MAX_RULE_GROUPS: usize = 1024;
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 struct File {
     datapath: Datapath,
+    host_interface: Option<Spanned<String>>,
+    metrics: MetricsFile,
     ageing_time: Option<Spanned<String>>,
     port: BTreeMap<Spanned<String>, Port>,
     egmp: Egmp,
@@ -45,6 +50,7 @@ struct File {
     gmrp: GmrpFile,
     vlan: BTreeMap<Spanned<Name>, VlanFile>,
     vlmp: VlmpFile,
+    esl: EslFile,
     limits: LimitsFile,
     rule: Vec<Spanned<RuleFile>>,
 }
@@ -84,6 +90,7 @@ impl Port {
         let learns = self.snooping.unwrap_or(mode == PortMode::Auto) && mode != PortMode::Broadcast;
         PortConfig {
             name: name.to_owned(),
+            presence: if is_pattern(name) { Presence::Pattern } else { Presence::Present },
             settings: PortSettings {
                 mode,
                 fast_leave,
@@ -164,6 +171,12 @@ struct LimitsFile {
     sources_per_port: Option<Spanned<i64>>,
 }
 
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct MetricsFile {
+    listen: Option<std::net::SocketAddr>,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct RuleFile {
@@ -174,20 +187,20 @@ struct RuleFile {
 }
 
 pub fn parse(text: &str) -> Result<Config> {
-    let file: File = toml::from_str(text).map_err(|error| Problem {
-        offset: error.span().map_or(0, |span| span.start),
-        message: error.message().replace('\n', ": "),
-    })?;
+    let file: File = spelling::read(text)?;
     let (stp, port_stp) = file.stp.settle()?;
     let mut config = Config {
         stp,
         port_stp,
         gmrp: file.gmrp.settle()?,
         datapath: file.datapath,
+        metrics: file.metrics.listen,
+        host_interface: file.host_interface.as_ref().map(|at| at.get_ref().clone()),
         egmp: egmp(&file.egmp)?,
         snooping: file.snooping.settle()?,
         rgmp: file.rgmp.settle()?,
         limits: limits(&file.limits)?,
+        esl: file.esl.settle()?,
         ..Config::default()
     };
     config.ageing_time =
@@ -213,11 +226,20 @@ pub fn parse(text: &str) -> Result<Config> {
         }
         config.ports[usize::from(id)] = port.settle(name.get_ref(), port.stp(port_stp)?);
     }
+    if let Some((at, name)) = file.host_interface.as_ref().zip(config.host_port()) {
+        if check_interface_name(at.get_ref()).and(check_interface_name(&name)).is_err()
+            || is_pattern(&name)
+        {
+            return Err(problem(at, "host-interface needs an interface name of at most 14 bytes"));
+        }
+        let id = config.add_port(&name).map_err(|error| problem(at, error))?;
+        config.ports[usize::from(id)].stp.edge.get_or_insert(true);
+    }
     config.plan().check(config.limits.vlans, config.limits.macs).map_err(
         |(culprit, message)| {
             let uses = |port: &Port, name| port.vlans.iter().flatten().any(|other| other == name);
             let span = match &culprit {
-                Culprit::Port(id) => Some(ports[usize::from(*id)].0.span()),
+                Culprit::Port(id) => ports.get(usize::from(*id)).map(|(at, _)| at.span()),
                 Culprit::Vlan(name) => {
                     let section =
                         file.vlan.keys().find(|at| at.get_ref() == name).map(Spanned::span);
@@ -295,7 +317,12 @@ fn rule(entry: &Spanned<RuleFile>, config: &Config) -> Result<Rule> {
         return Err(problem(entry, format!("{station} is not a station's address")));
     }
     let port = |name: &Spanned<String>| {
-        let missing = || problem(name, format!("{:?} has no [port] section", name.get_ref()));
+        let fault = if is_pattern(name.get_ref()) {
+            "is a pattern, which a rule cannot name"
+        } else {
+            "has no [port] section"
+        };
+        let missing = || problem(name, format!("{:?} {fault}", name.get_ref()));
         config.port_named(name.get_ref()).ok_or_else(missing)
     };
     Ok(Rule {

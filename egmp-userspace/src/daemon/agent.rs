@@ -138,7 +138,7 @@ async fn serve(config: AgentConfig, socket: &Path) -> Result<()> {
         let wake = if drained { list_due } else { now };
         let wake = agent.station.deadline().map_or(wake, |deadline| deadline.min(wake));
         tokio::select! {
-            () = stop.requested() => break,
+            _ = stop.requested() => break,
             result = timer.until(wake) => result?,
             result = Readable::arrival_if_any(agent.binding.as_ref().map(|binding| &binding.socket)) => result?,
             result = notices.arrival() => {

@@ -38,7 +38,7 @@ const MAX_CONNECTIONS: usize = 16;
 const REQUEST_TIME: Duration = Duration::from_secs(2);
 const ANSWER_TIME: Duration = Duration::from_secs(30);
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub enum Request {
     Ports,
@@ -50,6 +50,16 @@ pub enum Request {
     SetVlan(Name, Option<VlanSpec>),
     SetPortVlans(String, PortChange),
     Stp,
+    Routes,
+    Reload,
+    Stop,
+    AddPort(String),
+    RemovePort(String),
+    /// A port, and a frame that might come in on it.
+    Explain(String, Vec<u8>),
+    /// The events from this number on, or from now.
+    Events(Option<u64>),
+    GroupCounts,
     Stats,
     AddStatic {
         port: String,
@@ -73,7 +83,7 @@ pub enum Request {
 }
 
 /// The parts of a port's place in the VLANs that are to change.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PortChange {
     /// Whether to start from the defaults.
     pub reset: bool,
@@ -107,6 +117,7 @@ pub fn default_path(agent_on: Option<&str>) -> Result<PathBuf> {
 pub struct Listener {
     path: PathBuf,
     socket: Socket,
+    seats: Arc<Semaphore>,
 }
 
 impl Listener {
@@ -129,7 +140,11 @@ impl Listener {
         SockAddr::unix(path)
             .and_then(|address| socket.bind(&address))
             .with_context(|| format!("cannot create the control socket {}", path.display()))?;
-        let listener = Self { path: path.to_owned(), socket };
+        let listener = Self {
+            path: path.to_owned(),
+            socket,
+            seats: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+        };
         listener.socket.listen(128)?;
         listener.socket.set_nonblocking(true)?;
         Ok(listener)
@@ -137,9 +152,22 @@ impl Listener {
 
     /// Starts to take requests.
     pub fn serve(&self) -> Result<mpsc::Receiver<Call>> {
-        let listener = UnixListener::from_std(self.socket.try_clone()?.into())?;
         let (calls, receiver) = mpsc::channel(1);
-        let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        self.serve_to(calls).map(|()| receiver)
+    }
+
+    /// Removes the socket, and gives the answers that are on their way a moment to get out.
+    pub async fn close(self) {
+        let seats = self.seats.clone();
+        drop(self);
+        // One seat waits for the next client.
+        let _ = timeout(Duration::from_millis(200), seats.acquire_many(MAX_CONNECTIONS as u32 - 1))
+            .await;
+    }
+
+    pub fn serve_to(&self, calls: mpsc::Sender<Call>) -> Result<()> {
+        let listener = UnixListener::from_std(self.socket.try_clone()?.into())?;
+        let seats = self.seats.clone();
         tokio::spawn(async move {
             while let Ok(seat) = seats.clone().acquire_owned().await {
                 let Ok((stream, _)) = listener.accept().await else {
@@ -154,7 +182,7 @@ impl Listener {
                 });
             }
         });
-        Ok(receiver)
+        Ok(())
     }
 }
 
@@ -188,17 +216,25 @@ async fn answer(stream: &mut tokio::net::UnixStream, calls: mpsc::Sender<Call>) 
         "the request is longer than {} KiB",
         MAX_REQUEST >> 10
     );
-    let request = serde_json::from_slice(&line).context("unreadable request")?;
+    call(&calls, serde_json::from_slice(&line).context("unreadable request")?).await
+}
+
+/// Has the daemon's loop handle a request, and returns its answer as JSON.
+pub async fn call(calls: &mpsc::Sender<Call>, request: Request) -> Result<Vec<u8>> {
     let (sender, receiver) = oneshot::channel();
     calls.send((request, sender)).await.map_err(|_| anyhow!("the daemon is stopping"))?;
     Ok(tokio::task::spawn_blocking(receiver.await??.0).await??)
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("no egmp daemon is running on {}", .0.display())]
+pub struct NotRunning(PathBuf);
+
 /// Sends a request to a daemon, and returns its answer.
 pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
     let mut stream = UnixStream::connect(path).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
-            anyhow!("no egmp daemon is running on {}", path.display())
+            NotRunning(path.to_owned()).into()
         }
         io::ErrorKind::PermissionDenied => {
             anyhow!("permission denied on {}: run as root", path.display())

@@ -1,9 +1,7 @@
 //! The long-running programs: the switch and the agents.
 
-mod ageing;
 pub mod agent;
 pub mod control;
-mod requests;
 pub mod rgmp;
 mod scheduling;
 pub mod switch;

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     datapath::{
         link::{Link, Links},
-        listening::{ipv4_address, sample_ipv4_multicast},
+        listening::{ipv4_addresses, sample_ipv4_multicast},
         multicast_routes::routed_groups,
         packet::PacketSocket,
         privileges,
@@ -82,7 +82,7 @@ async fn serve(config: RgmpConfig, socket: &Path) -> Result<()> {
         }
         agent.send(now);
         tokio::select! {
-            () = stop.requested() => break,
+            _ = stop.requested() => break,
             result = timer.until(agent.router.deadline().map_or(due, |deadline| deadline.min(due))) => result?,
             result = notices.arrival() => {
                 result?;
@@ -160,7 +160,9 @@ impl Agent {
                     .flatten(),
             };
             self.running = Some((link, samples));
-            self.source = ipv4_address(&self.config.interface).unwrap_or(Ipv4Addr::UNSPECIFIED);
+            self.source = ipv4_addresses(&self.config.interface)
+                .first()
+                .map_or(Ipv4Addr::UNSPECIFIED, |own| own.addr());
             self.router.set_enabled(now, true);
         }
 

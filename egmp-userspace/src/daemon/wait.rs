@@ -70,7 +70,7 @@ impl Timer {
     }
 }
 
-/// The signals that ask a daemon to stop.
+/// The signals that ask an agent to stop. The switch tells them apart.
 pub struct Stop([Signal; 3]);
 
 impl Stop {
@@ -82,12 +82,12 @@ impl Stop {
         ]))
     }
 
-    pub async fn requested(&mut self) {
+    pub async fn requested(&mut self) -> SignalKind {
         let [interrupt, terminate, hangup] = &mut self.0;
         tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-            _ = hangup.recv() => {}
+            _ = interrupt.recv() => SignalKind::interrupt(),
+            _ = terminate.recv() => SignalKind::terminate(),
+            _ = hangup.recv() => SignalKind::hangup(),
         }
     }
 }

@@ -39,10 +39,8 @@ impl DevMap {
         Ok(Self(MapData::create(shape, "egmp_port_set", None)?))
     }
 
-    /// Sets or clears one entry.
-    pub fn set(&self, index: u32, ifindex: Option<u32>) -> io::Result<()> {
-        // Interface 0 clears an entry. The second word would name an egress program.
-        let value = [ifindex.unwrap_or(0), 0];
+    /// Sets one entry to an interface and the descriptor of its egress program. Zero is none.
+    pub fn set(&self, index: u32, value: [u32; 2]) -> io::Result<()> {
         // SAFETY: `new` made the map with 4-byte keys and 8-byte values, as `index` and `value` are.
         unsafe {
             call(bpf_cmd::BPF_MAP_UPDATE_ELEM, |attributes| {
@@ -84,25 +82,32 @@ impl DevMaps {
     }
 }
 
-/// The program that decides a frame's fate with no effect, and the map with its workspace.
+/// The programs that decide a frame's fate with no effect, and the map with their workspace.
 pub struct Rehearsal {
-    program: OwnedFd,
+    /// The switch's, and the router's if there is one.
+    programs: Vec<OwnedFd>,
     workspace: MapData,
 }
 
 impl Rehearsal {
-    pub fn new(program: OwnedFd, workspace: Option<aya::maps::Map>) -> anyhow::Result<Self> {
+    pub fn new(programs: Vec<OwnedFd>, workspace: Option<aya::maps::Map>) -> anyhow::Result<Self> {
         match workspace {
             Some(aya::maps::Map::Array(workspace))
                 if workspace.info()?.value_size() as usize == size_of::<Decision>() =>
             {
-                Ok(Self { program, workspace })
+                Ok(Self { programs, workspace })
             }
             _ => anyhow::bail!("the eBPF object has no workspace for rehearsals"),
         }
     }
 
-    pub fn run(&mut self, port: PortId, frame: &[u8]) -> Option<(Verdict, Decision)> {
+    pub fn run(
+        &mut self,
+        port: PortId,
+        is_routed: bool,
+        frame: &[u8],
+    ) -> Option<(Verdict, Decision)> {
+        let program = self.programs.get(usize::from(is_routed))?;
         // The headers are enough, and the kernel takes neither a jumbo frame nor a cut IP header.
         let mut start = [0; 256];
         start.iter_mut().zip(frame).for_each(|(to, from)| *to = *from);
@@ -112,7 +117,7 @@ impl Rehearsal {
         // size `new` has checked. That value is zeros or what the program wrote as a `Decision`.
         let code = unsafe {
             let run = call(bpf_cmd::BPF_PROG_TEST_RUN, |attributes| {
-                attributes.test.prog_fd = self.program.as_raw_fd() as u32;
+                attributes.test.prog_fd = program.as_raw_fd() as u32;
                 (attributes.test.data_in, attributes.test.data_size_in) =
                     (start.as_ptr() as u64, start.len() as u32);
                 (attributes.test.ctx_in, attributes.test.ctx_size_in) =

@@ -4,11 +4,15 @@ use anyhow::{Context, Result};
 use aya::{
     EbpfLoader,
     maps::{Array, HashMap, MapData, PerCpuArray},
-    programs::{SchedClassifier, TcAttachType, tc::SchedClassifierLink},
+    programs::{
+        SchedClassifier, TcAttachType,
+        tc::{self, SchedClassifierLink},
+    },
+    util::KernelVersion,
 };
 use egmp_common::Mac;
 
-use super::programs::{attach_classifier, take};
+use super::programs::take;
 use crate::{
     forwarding::Limits,
     protocol::egmp::{Settings, Verdict},
@@ -33,7 +37,14 @@ impl EgressFilter {
         let program: &mut SchedClassifier =
             ebpf.program_mut(PROGRAM).context("the eBPF object has no filter")?.try_into()?;
         program.load()?;
-        let link = attach_classifier(program, PROGRAM, interface, TcAttachType::Egress)?;
+        if KernelVersion::current().is_ok_and(|version| version < KernelVersion::new(6, 6, 0)) {
+            // Without tcx it takes a qdisc, which may be there already, and a killed agent's filter stays.
+            // Any failure that matters shows in the attachment below.
+            let _ = tc::qdisc_add_clsact(interface);
+            let _ = tc::qdisc_detach_program(interface, TcAttachType::Egress, PROGRAM);
+        }
+        let id = program.attach(interface, TcAttachType::Egress)?;
+        let link = program.take_link(id)?;
         let mut filter = Self {
             hold_others: take(&mut ebpf, "HOLD_OTHERS")?,
             verdicts: take(&mut ebpf, "VERDICTS")?,

@@ -16,6 +16,8 @@ pub enum Offload {
 }
 
 impl Offload {
+    pub const ALL: [Self; 5] = [Self::TxChecksum, Self::Gro, Self::Lro, Self::RxVlan, Self::TxVlan];
+
     /// Its name for `ethtool -K`.
     pub fn name(self) -> &'static str {
         match self {
@@ -49,6 +51,12 @@ impl Offload {
         let others = call(interface, get, 0)? & !bit;
         call(interface, get + 1, if on { others | bit } else { others }).map(drop)
     }
+}
+
+/// Sets the offloads that let a veth receive XDP frames, and send frames that XDP can forward.
+pub fn prepare_for_xdp(interface: &str) -> io::Result<()> {
+    let settings = [(Offload::Gro, true), (Offload::TxChecksum, false), (Offload::TxVlan, false)];
+    settings.into_iter().try_for_each(|(offload, on)| offload.set(interface, on))
 }
 
 /// The link's speed in Mbit/s, if the driver knows it, and whether it is half duplex.

@@ -36,6 +36,12 @@ pub enum Event {
         address: Mac,
         epoch: u16,
     },
+    /// A frame from a routed interface, and why it was copied.
+    Routed {
+        port: PortId,
+        reports: u16,
+        frame: Vec<u8>,
+    },
     MissingPortSet(PortSet),
 }
 
@@ -71,6 +77,7 @@ fn parse(record: &[u8]) -> Option<Event> {
         EventHeader::CONTROL => Some(Event::Control { port, frame: frame() }),
         EventHeader::UNKNOWN => Some(Event::Unknown { port, frame: frame() }),
         EventHeader::STRANGER => Some(Event::Stranger { port, frame: frame() }),
+        EventHeader::ROUTED => Some(Event::Routed { port, reports: vlan, frame: frame() }),
         EventHeader::UNWANTED => Some(Event::Unwanted {
             port,
             vlan: (vlan != EventHeader::SEVERAL).then_some(vlan),

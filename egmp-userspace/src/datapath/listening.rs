@@ -1,8 +1,9 @@
 //! Which addresses an interface listens to.
 
-use std::{collections::BTreeSet, fs, io, net::Ipv4Addr};
+use std::{collections::BTreeSet, fs, io};
 
 use egmp_common::Mac;
+use ipnet::Ipv4Net;
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::{
     AddressFamily, RouteNetlinkMessage,
@@ -11,6 +12,7 @@ use netlink_packet_route::{
 use socket2::SockFilter;
 
 use super::{link::Links, packet::PacketSocket};
+use crate::wire::esl::is_routable;
 
 /// The kernel's multicast list for an interface. It sends no notice when that changes.
 pub fn multicast_list(ifindex: u32) -> io::Result<BTreeSet<Mac>> {
@@ -48,14 +50,44 @@ pub fn unicast_list(links: &mut Links, ifindex: u32) -> io::Result<BTreeSet<Mac>
     Ok(addresses)
 }
 
-pub fn ipv4_address(interface: &str) -> Option<Ipv4Addr> {
-    let mut own =
-        nix::ifaddrs::getifaddrs().ok()?.filter(|entry| entry.interface_name == interface);
-    own.find_map(|entry| Some(entry.address?.as_sockaddr_in()?.ip()))
+/// An interface's addresses, each with its subnet's length. The primary one is first.
+pub fn ipv4_addresses(interface: &str) -> Vec<Ipv4Net> {
+    let own = nix::ifaddrs::getifaddrs()
+        .into_iter()
+        .flatten()
+        .filter(|entry| entry.interface_name.split(':').next() == Some(interface));
+    own.filter_map(|entry| {
+        Ipv4Net::with_netmask(
+            entry.address?.as_sockaddr_in()?.ip(),
+            entry.netmask?.as_sockaddr_in()?.ip(),
+        )
+        .ok()
+    })
+    .collect()
+}
+
+/// The interfaces on which the host listens to an IPv4 group that is not link-local.
+pub fn listening_interfaces() -> BTreeSet<u32> {
+    let (table, mut ifindex) = (fs::read("/proc/thread-self/net/igmp").unwrap_or_default(), None);
+    let listens = |line: &str| {
+        let first = line.split_whitespace().next()?;
+        if !line.starts_with('\t') {
+            ifindex = first.parse().ok();
+            return None;
+        }
+        ifindex.filter(|_| {
+            u32::from_str_radix(first, 16)
+                .is_ok_and(|group| is_routable(group.to_ne_bytes().into()))
+        })
+    };
+    String::from_utf8_lossy(&table).lines().filter_map(listens).collect()
 }
 
 /// One step of a classic BPF filter. A jump says how many steps to skip if it holds, and if not.
-enum Step {
+pub(super) enum Step {
+    /// Notes the length of the IPv4 header that the packet starts with, and reads past that.
+    IpHeaderLength,
+    HalfAfter(u32),
     Word(u32),
     Half(u32),
     And(u32),
@@ -64,10 +96,10 @@ enum Step {
     Keep(u32),
 }
 
-/// A socket for the frames that pass a filter. Its queue is short and is read now and then, so a
-/// fast stream costs little.
-fn sampler(ifindex: u32, steps: &[Step]) -> io::Result<PacketSocket> {
+pub(super) fn program(steps: &[Step]) -> Vec<SockFilter> {
     let instruction = |step: &Step| match *step {
+        Step::IpHeaderLength => SockFilter::new(0xb1, 0, 0, 0),
+        Step::HalfAfter(at) => SockFilter::new(0x48, 0, 0, at),
         Step::Word(at) => SockFilter::new(0x20, 0, 0, at),
         Step::Half(at) => SockFilter::new(0x28, 0, 0, at),
         Step::And(mask) => SockFilter::new(0x54, 0, 0, mask),
@@ -75,8 +107,14 @@ fn sampler(ifindex: u32, steps: &[Step]) -> io::Result<PacketSocket> {
         Step::IfAnySet(mask, yes, no) => SockFilter::new(0x45, yes, no, mask),
         Step::Keep(length) => SockFilter::new(0x06, 0, 0, length),
     };
+    steps.iter().map(instruction).collect()
+}
+
+/// A socket for the frames that pass a filter. Its queue is short and is read now and then, so a
+/// fast stream costs little.
+fn sampler(ifindex: u32, steps: &[Step]) -> io::Result<PacketSocket> {
     let socket = PacketSocket::open()?;
-    socket.filter(&steps.iter().map(instruction).collect::<Vec<_>>())?;
+    socket.filter(&program(steps))?;
     socket.bind(ifindex, PacketSocket::EVERY_TYPE, 32 << 10)?;
     Ok(socket)
 }

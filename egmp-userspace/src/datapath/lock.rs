@@ -50,18 +50,28 @@ impl InterfaceLocks {
         self.set(ifindex, libc::F_WRLCK)
     }
 
+    /// Whether no other daemon has the interface.
+    pub fn is_free(&self, ifindex: u32) -> bool {
+        let mut lock = self.byte(ifindex, libc::F_WRLCK);
+        fcntl(&self.file, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok()
+            && i32::from(lock.l_type) == libc::F_UNLCK
+    }
+
     pub fn release(&self, ifindex: u32) {
         self.set(ifindex, libc::F_UNLCK);
     }
 
     fn set(&self, ifindex: u32, kind: i32) -> bool {
-        let lock = libc::flock {
+        fcntl(&self.file, FcntlArg::F_OFD_SETLK(&self.byte(ifindex, kind))).is_ok()
+    }
+
+    fn byte(&self, ifindex: u32, kind: i32) -> libc::flock {
+        libc::flock {
             l_type: kind as i16,
             l_whence: libc::SEEK_SET as i16,
             l_start: i64::from(self.namespace) << 31 | i64::from(ifindex),
             l_len: 1,
             l_pid: 0,
-        };
-        fcntl(&self.file, FcntlArg::F_OFD_SETLK(&lock)).is_ok()
+        }
     }
 }

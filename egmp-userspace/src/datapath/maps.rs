@@ -1,15 +1,20 @@
 //! The daemon's side of the BPF maps.
 
-use std::collections::HashMap;
+use std::{
+    collections::HashMap,
+    os::fd::{AsRawFd, OwnedFd},
+};
 
 use anyhow::Result;
 use aya::{
     Ebpf, Pod,
-    maps::{self, Array, LpmTrie, MapData, MapError, PerCpuArray, lpm_trie},
+    maps::{
+        self, Array, LpmTrie, MapData, MapError, PerCpuArray, PerCpuHashMap, PerCpuValues, lpm_trie,
+    },
 };
 use egmp_common::{
     MAX_PORTS, Mac, PortId, PortSet,
-    counters::PortCounters,
+    counters::{Meter, PortCounters},
     decision::{Outcome, Verdict},
     maps::{
         Bridge, FilterEntry, GroupEntry, GroupKey, MemberEntry, Policy, PortEntry, PortVlans,
@@ -91,6 +96,9 @@ pub struct KernelMaps {
     pub rehearsal: Rehearsal,
     pub stations: Stations,
     port_sets: PortSets,
+    /// The program that gives each routed copy its source address.
+    copier: Option<OwnedFd>,
+    meters: PerCpuHashMap<MapData, GroupKey, Meter>,
     /// Each attached port's entry, and whether XDP can transmit on it.
     attached: [Option<(PortEntry, bool)>; MAX_PORTS],
     xdp_ports: PortSet,
@@ -99,8 +107,14 @@ pub struct KernelMaps {
 }
 
 impl KernelMaps {
-    pub(super) fn take_from(ebpf: &mut Ebpf, rehearsal: Rehearsal) -> Result<Self> {
+    pub(super) fn take_from(
+        ebpf: &mut Ebpf,
+        rehearsal: Rehearsal,
+        copier: Option<OwnedFd>,
+    ) -> Result<Self> {
         Ok(Self {
+            copier,
+            meters: take(ebpf, "METERS")?,
             bridge: take(ebpf, "BRIDGE")?,
             policies: take(ebpf, "POLICIES")?,
             filters: Mirror::new(take(ebpf, "FILTERS")?, BPF_F_LOCK),
@@ -154,8 +168,18 @@ impl KernelMaps {
             .map(|(entry, _)| entry.max_frame);
         let max_frame = limits.fold(MAX_CLONED_FRAME, u32::min).into();
         self.reach.set(0, XdpReach { ports: self.xdp_ports, max_frame }, 0)?;
-        self.port_sets.set_interface(port, ifindex);
+        let copier = self
+            .copier
+            .as_ref()
+            .filter(|_| self.is_routed(port))
+            .map_or(0, |program| program.as_raw_fd().cast_unsigned());
+        self.port_sets.set_interface(port, ifindex.map(|ifindex| [ifindex, copier]));
         Ok(())
+    }
+
+    fn is_routed(&self, port: PortId) -> bool {
+        self.attached[usize::from(port)]
+            .is_some_and(|(entry, _)| entry.flags & PortEntry::ROUTED != 0)
     }
 
     /// Gives a set of ports a devmap, if one is free.
@@ -189,24 +213,57 @@ impl KernelMaps {
 
     /// The port's counters, summed over the CPUs.
     pub fn counters(&self, port: PortId) -> Result<PortCounters> {
-        let mut total = PortCounters::default();
-        for cpu in self.counters.get(&port.into(), 0)?.iter() {
-            total.rx_frames += cpu.rx_frames;
-            total.rx_bytes += cpu.rx_bytes;
-            total.tx_frames += cpu.tx_frames;
-            total.tx_bytes += cpu.tx_bytes;
-            total.xdp_forwarded += cpu.xdp_forwarded;
-            total.control_frames += cpu.control_frames;
-            total.not_learned += cpu.not_learned;
-            total.drops.iter_mut().zip(cpu.drops).for_each(|(sum, count)| *sum += count);
-            total.handoffs.iter_mut().zip(cpu.handoffs).for_each(|(sum, count)| *sum += count);
-        }
-        Ok(total)
+        Ok(sum(&self.counters.get(&port.into(), 0)?))
+    }
+
+    pub fn set_counters(&mut self, port: PortId, counters: PortCounters) -> Result<()> {
+        Ok(self.counters.set(port.into(), on_first_cpu(counters)?, 0)?)
+    }
+
+    /// What has come in for each group since metering began.
+    pub fn meters(&self) -> Vec<(GroupKey, Meter)> {
+        let add = |sum: Meter, cpu: &Meter| Meter {
+            frames: sum.frames + cpu.frames,
+            bytes: sum.bytes + cpu.bytes,
+        };
+        self.meters
+            .iter()
+            .flatten()
+            .map(|(key, cpus)| (key, cpus.iter().fold(Meter::default(), add)))
+            .collect()
+    }
+
+    pub fn clear_meters(&mut self) {
+        // A removal fails only if the entry has gone.
+        self.meters().iter().for_each(|(key, _)| _ = self.meters.remove(key));
     }
 
     fn note(&mut self, result: Result<(), MapError>) {
         self.failure = self.failure.take().or(result.err());
     }
+}
+
+pub(super) fn sum(cpus: &[PortCounters]) -> PortCounters {
+    let mut total = PortCounters::default();
+    for cpu in cpus {
+        total.rx_frames += cpu.rx_frames;
+        total.rx_bytes += cpu.rx_bytes;
+        total.tx_frames += cpu.tx_frames;
+        total.tx_bytes += cpu.tx_bytes;
+        total.xdp_forwarded += cpu.xdp_forwarded;
+        total.control_frames += cpu.control_frames;
+        total.not_learned += cpu.not_learned;
+        total.drops.iter_mut().zip(cpu.drops).for_each(|(sum, count)| *sum += count);
+        total.handoffs.iter_mut().zip(cpu.handoffs).for_each(|(sum, count)| *sum += count);
+    }
+    total
+}
+
+/// Per-CPU values that add up to `value`.
+pub(super) fn on_first_cpu<T: Pod + Default>(value: T) -> Result<PerCpuValues<T>> {
+    let mut values = vec![T::default(); aya::util::nr_cpus().map_err(|(_, error)| error)?];
+    values[0] = value;
+    Ok(values.try_into()?)
 }
 
 impl Maps for KernelMaps {
@@ -264,7 +321,9 @@ impl Maps for KernelMaps {
     }
 
     fn rehearse(&mut self, port: PortId, frame: &[u8]) -> Option<(Verdict, Outcome)> {
-        self.rehearsal.run(port, frame).map(|(verdict, decision)| (verdict, decision.outcome))
+        self.rehearsal
+            .run(port, self.is_routed(port), frame)
+            .map(|(verdict, decision)| (verdict, decision.outcome))
     }
 
     fn prepare(&mut self, old: PortSet, new: PortSet) {

@@ -4,10 +4,13 @@ mod bpf;
 pub mod egress_filter;
 pub mod ethtool;
 pub mod events;
+pub mod interfaces;
+pub mod legacy;
 pub mod link;
 pub mod listening;
 pub mod lock;
 mod maps;
+pub mod mark;
 pub mod multicast_routes;
 pub mod netlink;
 pub mod packet;
@@ -15,8 +18,10 @@ mod port_sets;
 pub mod ports;
 pub mod privileges;
 mod programs;
+pub mod routes;
 pub mod stations;
-mod xdp_features;
+pub mod unicast;
+pub mod xdp_features;
 
 pub use self::{
     maps::KernelMaps,

@@ -72,13 +72,13 @@ impl Netlink {
     }
 }
 
-/// A subscription to one multicast group.
+/// A subscription to multicast groups.
 pub struct Notices(Socket);
 
 impl Notices {
-    pub fn subscribe(protocol: isize, group: u32) -> io::Result<Self> {
+    pub fn subscribe(protocol: isize, groups: &[u32]) -> io::Result<Self> {
         let socket = Netlink::open(protocol)?.socket;
-        socket.add_membership(group)?;
+        groups.iter().try_for_each(|&group| socket.add_membership(group))?;
         socket.set_non_blocking(true)?;
         Ok(Self(socket))
     }

@@ -19,7 +19,6 @@ use crate::wire::ethernet::with_tag;
 /// closes, even if its process is killed.
 #[derive(Clone, Copy)]
 pub enum Listen {
-    Promiscuous,
     AllMulticast,
     Group(Mac),
 }
@@ -69,7 +68,6 @@ impl PacketSocket {
 
     pub fn listen(&self, ifindex: u32, what: Listen, on: bool) -> io::Result<()> {
         let (kind, group) = match what {
-            Listen::Promiscuous => (libc::PACKET_MR_PROMISC, None),
             Listen::AllMulticast => (libc::PACKET_MR_ALLMULTI, None),
             Listen::Group(group) => (libc::PACKET_MR_MULTICAST, Some(group)),
         };

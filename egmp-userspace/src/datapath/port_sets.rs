@@ -63,8 +63,8 @@ pub struct PortSets {
     map: aya::maps::HashMap<MapData, PortSet, SlotEntry>,
     slots: HashMap<PortSet, Slot>,
     pools: [Pool; CAPACITIES.len()],
-    /// The interface of each port that XDP can transmit on.
-    interfaces: [Option<u32>; MAX_PORTS],
+    /// The devmap entry of each port that XDP can transmit on.
+    interfaces: [Option<[u32; 2]>; MAX_PORTS],
     /// How many more devmaps there are file descriptors for.
     budget: usize,
     jobs: Sender<Job>,
@@ -115,8 +115,8 @@ impl PortSets {
     }
 
     /// Sets the interface by which XDP transmits on `port`, if it can.
-    pub fn set_interface(&mut self, port: PortId, ifindex: Option<u32>) {
-        if std::mem::replace(&mut self.interfaces[usize::from(port)], ifindex) == ifindex {
+    pub fn set_interface(&mut self, port: PortId, entry: Option<[u32; 2]>) {
+        if std::mem::replace(&mut self.interfaces[usize::from(port)], entry) == entry {
             return;
         }
         let ports = self.usable().len();
@@ -175,9 +175,8 @@ impl PortSets {
         if let Some(mut slot) = self.pools[size].free.pop() {
             slot.filled = interfaces.len() as u32;
             // An interface that has just vanished fails here, and its link event follows.
-            let filled = (0..)
-                .zip(interfaces)
-                .all(|(index, ifindex)| slot.map.set(index, Some(ifindex)).is_ok());
+            let filled =
+                (0..).zip(interfaces).all(|(index, entry)| slot.map.set(index, entry).is_ok());
             if filled
                 && self.map.insert(set, SlotEntry { slot: slot.index, used: now() }, 0).is_ok()
             {
@@ -243,7 +242,7 @@ fn prepare(outer: &DevMaps, job: Job) -> Result<Vec<Slot>> {
     outer.install(slots.iter().map(|slot| (slot.index, &slot.map)))?;
     for slot in &mut slots {
         for index in 0..std::mem::take(&mut slot.filled) {
-            slot.map.set(index, None)?;
+            slot.map.set(index, [0; 2])?;
         }
     }
     Ok(slots)

@@ -1,19 +1,16 @@
-//! Taking over interfaces as ports, following them as they change, and giving them back.
+//! The switch's ports and the router's interfaces, followed by name as their interfaces change.
 
-use std::{collections::BTreeSet, rc::Rc};
+use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result, bail, ensure};
-use aya::programs::{tc::SchedClassifierLink, xdp::XdpLink};
+use anyhow::{Context, Result, bail};
 use egmp_common::{PortId, maps::PortEntry, packet::Header};
 use netlink_packet_route::link::InfoKind;
 
 use super::{
-    KernelMaps, Programs,
-    ethtool::{self, Offload},
+    KernelMaps, Programs, ethtool,
+    interfaces::{Attachment, Interfaces},
     link::{Link, Links},
-    lock::InterfaceLocks,
     netlink::Notices,
-    packet::{Listen, PacketSocket},
     xdp_features::Netdev,
 };
 use crate::{
@@ -27,32 +24,9 @@ const VLAN_TAG: u32 = 4;
 pub const PREPARE_VETH: &str =
     "run `ethtool -K PEER gro on tx off txvlan off` on the other end of the veth";
 
-/// Everything done to one interface. Dropping it undoes it all.
-struct Attachment {
-    ifindex: u32,
-    xdp: Option<XdpLink>,
-    tc: Option<SchedClassifierLink>,
-    offloads_turned_off: Vec<Offload>,
-    /// Why the port runs tc, or some offload is still on.
-    shortfall: Option<String>,
-    socket: Rc<PacketSocket>,
-}
-
-impl Drop for Attachment {
-    fn drop(&mut self) {
-        (self.xdp, self.tc) = (None, None);
-        // These fail only if the interface has gone, and its settings with it.
-        let _ = self.socket.listen(self.ifindex, Listen::Promiscuous, false);
-        if let Ok(name) = nix::net::if_::if_indextoname(self.ifindex) {
-            for offload in &self.offloads_turned_off {
-                let _ = offload.set(&name.to_string_lossy(), true);
-            }
-        }
-    }
-}
-
 pub struct Port {
     pub name: String,
+    pub is_routed: bool,
     /// The interface by this name, if there is one.
     pub link: Option<Link>,
     pub xdp_transmit: bool,
@@ -63,6 +37,18 @@ pub struct Port {
 }
 
 impl Port {
+    fn new(name: &str, is_routed: bool) -> Self {
+        Self {
+            name: name.into(),
+            is_routed,
+            link: None,
+            xdp_transmit: false,
+            send_errors: 0,
+            attachment: None,
+            refusal: None,
+        }
+    }
+
     /// The interface, if it is ready for frames.
     pub fn running(&self) -> Option<&Link> {
         self.link.as_ref().filter(|link| link.running && self.attachment.is_some())
@@ -84,7 +70,7 @@ impl Port {
         let xdp = self
             .attachment
             .as_ref()
-            .map_or(datapath == Datapath::Xdp, |attachment| attachment.xdp.is_some());
+            .map_or(datapath == Datapath::Xdp, |attachment| attachment.mark.xdp_program.is_some());
         if xdp { Path::Xdp } else { Path::Tc }
     }
 
@@ -98,7 +84,7 @@ impl Port {
         };
         if !link.admin_up {
             Some(format!("the interface is down: run `ip link set {} up`", self.name))
-        } else if link.running && attachment.xdp.is_some() && !self.xdp_transmit {
+        } else if link.running && attachment.mark.xdp_program.is_some() && !self.xdp_transmit {
             let remedy =
                 if self.is_veth() { PREPARE_VETH } else { "its driver does not support that" };
             Some(format!(
@@ -111,136 +97,132 @@ impl Port {
 }
 
 pub struct Ports {
-    ports: Vec<Port>,
+    ports: BTreeMap<PortId, Port>,
     datapath: Datapath,
-    links: Links,
-    netdev: Option<Netdev>,
-    locks: InterfaceLocks,
-    socket: Rc<PacketSocket>,
-}
-
-/// The kernel's notices about interfaces.
-pub struct PortNotices {
-    pub links: Notices,
-    pub features: Option<Notices>,
 }
 
 impl Ports {
-    /// Checks that every port can be taken over, and claims it. Changes no interface.
-    pub fn claim(config: &Config) -> Result<(Self, PortNotices)> {
-        let (netdev, features) = Netdev::open()?.unzip();
-        let notices = PortNotices { links: Links::subscribe()?, features };
-        let mut ports = Self {
-            ports: Vec::new(),
-            datapath: config.datapath,
-            links: Links::open()?,
-            netdev,
-            locks: InterfaceLocks::open()?,
-            socket: Rc::new(PacketSocket::open().context("cannot open a packet socket")?),
-        };
-        for name in config.ports.iter().map(|port| port.name.clone()) {
-            let link = ports.links.ethernet(&name)?;
-            ports.check(&name, &link).context(name.clone())?;
-            let link = Some(link);
-            ports.ports.push(Port {
-                name,
-                link,
-                xdp_transmit: false,
-                send_errors: 0,
-                attachment: None,
-                refusal: None,
-            });
+    /// Checks that every port can be taken over. One that `may_wait` need not be there yet.
+    /// Changes no interface, except that it makes the host's.
+    pub fn claim(
+        config: &Config,
+        interfaces: &mut Interfaces,
+        may_wait: impl Fn(&str) -> bool,
+    ) -> Result<Self> {
+        let (mut ports, host_port) =
+            (Self { ports: BTreeMap::new(), datapath: config.datapath }, config.host_port());
+        let switched = config.present_ports().map(|(id, port)| (id, &port.name, false));
+        let mut missing_host = None;
+        for (id, name, is_routed) in
+            switched.chain(config.esl.numbered().map(|(id, name)| (id, name, true)))
+        {
+            let mut port = Port::new(name, is_routed);
+            match ports.examine(interfaces, name) {
+                Ok((link, attachment)) => (port.link, port.attachment) = (Some(link), attachment),
+                Err(_)
+                    if host_port.as_ref() == Some(name)
+                        && interfaces.links.find(name)?.is_none() =>
+                {
+                    missing_host = Some(id)
+                }
+                Err(_) if may_wait(name) => {}
+                Err(error) => return Err(error),
+            }
+            ports.ports.insert(id, port);
         }
-        Ok((ports, notices))
+        if let Some((port, name)) =
+            missing_host.and_then(|id| ports.ports.get_mut(&id)).zip(config.host_interface.as_ref())
+        {
+            port.attachment =
+                Some(interfaces.make_host_interface(name, &port.name, config.datapath)?);
+            port.link = interfaces.links.find(&port.name)?;
+        }
+        Ok(ports)
     }
 
-    pub fn get(&self, id: PortId) -> &Port {
-        &self.ports[usize::from(id)]
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (PortId, &Port)> {
-        (0..=PortId::MAX).zip(&self.ports)
-    }
-
-    fn check(&mut self, name: &str, link: &Link) -> Result<()> {
+    /// Finds an interface that can be a port, and what an earlier daemon has done to it.
+    pub fn examine(
+        &self,
+        interfaces: &mut Interfaces,
+        name: &str,
+    ) -> Result<(Link, Option<Attachment>)> {
+        let link = interfaces.links.ethernet(name)?;
         let is_twin = |port: &&Port| {
             port.name != name
                 && port.link.as_ref().is_some_and(|other| other.ifindex == link.ifindex)
         };
-        if let Some(twin) = self.ports.iter().find(is_twin) {
-            bail!("the same interface as port {}", twin.name);
+        if let Some(twin) = self.ports.values().find(is_twin) {
+            bail!("{name}: the same interface as port {}", twin.name);
         }
-        ensure!(link.is_ethernet, "not an Ethernet interface");
-        ensure!(self.locks.claim(link.ifindex), "another egmp daemon is already running on it");
-        ensure!(
-            link.controller.is_none(),
-            "it is part of a bridge or bond: run `ip link set {name} nomaster`"
-        );
-        ensure!(!link.has_xdp, "it already has an XDP program: run `ip link set {name} xdp off`");
-        let features = self.netdev.as_mut().and_then(|netdev| netdev.features(link.ifindex));
-        ensure!(
-            self.datapath != Datapath::Xdp || features.is_none_or(|features| features.receive),
-            "its driver has no native XDP: use `--datapath auto`"
-        );
-        Ok(())
+        let attachment = interfaces.check(&link, self.datapath).with_context(|| name.to_owned())?;
+        Ok((link, attachment))
     }
 
-    /// Attaches the programs to every port, or to none.
-    pub fn attach_all(&mut self, programs: &mut Programs) -> Result<()> {
-        for index in 0..self.ports.len() {
-            let name = self.ports[index].name.clone();
-            let link = self.links.ethernet(&name)?;
-            self.ports[index].attachment = Some(self.attach(&name, &link, programs).context(name)?);
-        }
-        Ok(())
+    pub fn get(&self, id: PortId) -> Option<&Port> {
+        self.ports.get(&id)
     }
 
-    fn attach(&mut self, name: &str, link: &Link, programs: &mut Programs) -> Result<Attachment> {
-        self.socket
-            .listen(link.ifindex, Listen::Promiscuous, true)
-            .context("cannot make it promiscuous")?;
-        let mut attachment = Attachment {
-            ifindex: link.ifindex,
-            xdp: None,
-            tc: None,
-            offloads_turned_off: Vec::new(),
-            shortfall: None,
-            socket: self.socket.clone(),
+    pub fn iter(&self) -> impl Iterator<Item = (PortId, &Port)> {
+        self.ports.iter().map(|(&id, port)| (id, port))
+    }
+
+    pub fn ids(&self) -> Vec<PortId> {
+        self.ports.keys().copied().collect()
+    }
+
+    pub fn named(&self, name: &str) -> Option<PortId> {
+        self.iter().find(|(_, port)| port.name == name).map(|(id, _)| id)
+    }
+
+    pub fn has_interface(&self, ifindex: u32) -> bool {
+        self.ports
+            .values()
+            .filter_map(|port| port.attachment.as_ref())
+            .any(|attachment| attachment.ifindex == ifindex)
+    }
+
+    /// Adds a port of the switch. [`Self::let_go`] and [`Self::take_up`] must follow.
+    pub fn add(&mut self, id: PortId, name: &str) {
+        self.ports.insert(id, Port::new(name, false));
+    }
+
+    pub fn remove(&mut self, id: PortId, interfaces: &mut Interfaces) {
+        self.ports
+            .remove(&id)
+            .and_then(|port| port.attachment)
+            .inspect(|attachment| interfaces.release(attachment));
+    }
+
+    /// Puts these programs on every port that is there. New ports go first, since only they are
+    /// likely to fail. If one does, all of the new ones are given back.
+    pub fn install(&mut self, interfaces: &mut Interfaces, programs: &Programs) -> Result<()> {
+        let is_new = |port: &Port| {
+            port.attachment.as_ref().is_none_or(|attachment| attachment.mark.layout == 0)
         };
-        turn_off(Offload::Lro, name, &mut attachment);
-        if link.kind == Some(InfoKind::Veth) {
-            // The peer may run XDP, which would not see a tag that is left to the hardware.
-            turn_off(Offload::TxVlan, name, &mut attachment);
-        }
-        attachment.tc = Some(programs.attach_tc(name).context("cannot attach the tc program")?);
-
-        let mut features = || self.netdev.as_mut().and_then(|netdev| netdev.features(link.ifindex));
-        if self.datapath == Datapath::Xdp {
-            let xdp = programs.attach_xdp(link.ifindex);
-            attachment.xdp = Some(xdp.context(
-                "its driver refuses native XDP: lower its MTU, or use `--datapath auto`",
-            )?);
-        } else if self.datapath == Datapath::Auto
-            && link.kind.is_none()
-            && features().is_some_and(|features| features.receive)
-        {
-            // Many drivers set up their XDP transmit queues only once a program is attached.
-            match programs.attach_xdp(link.ifindex) {
-                Ok(xdp) => {
-                    attachment.xdp =
-                        features().is_some_and(|features| features.transmit).then_some(xdp)
-                }
+        let (new, old): (Vec<_>, Vec<_>) =
+            self.ids().into_iter().partition(|id| is_new(&self.ports[id]));
+        for id in new.iter().chain(&old) {
+            let Some(port) =
+                self.ports.get_mut(id).filter(|port| port.link.is_some() && port.refusal.is_none())
+            else {
+                continue;
+            };
+            let attached = interfaces.links.ethernet(&port.name).and_then(|link| {
+                let mark = interfaces
+                    .check(&link, self.datapath)?
+                    .or(port.attachment.clone())
+                    .map(|old| old.mark);
+                interfaces.attach(&link, port.is_routed, programs, mark)
+            });
+            match attached.with_context(|| port.name.clone()) {
+                Ok(attachment) => port.attachment = Some(attachment),
                 Err(error) => {
-                    attachment.shortfall = Some(format!(
-                        "its driver refuses native XDP, perhaps for its MTU: {error:#}"
-                    ))
+                    new.iter().for_each(|&id| self.remove(id, interfaces));
+                    return Err(error);
                 }
             }
         }
-        if attachment.xdp.is_some() {
-            turn_off(Offload::RxVlan, name, &mut attachment);
-        }
-        Ok(attachment)
+        Ok(())
     }
 
     /// The ports that the waiting notices may concern.
@@ -259,87 +241,76 @@ impl Ports {
 
     /// Looks at a port's interface again, and gives it up if it has gone, been replaced or been put
     /// into a bridge. Returns whether it did. [`Self::take_up`] must follow.
-    pub fn let_go(&mut self, id: PortId) -> Result<bool> {
-        let port = &mut self.ports[usize::from(id)];
-        port.link = self.links.find(&port.name)?;
+    pub fn let_go(&mut self, id: PortId, interfaces: &mut Interfaces) -> Result<bool> {
+        let Some(port) = self.ports.get_mut(&id) else { return Ok(false) };
+        port.link = interfaces.links.find(&port.name)?;
         let is_lost = |old: &mut Attachment| {
             port.link
                 .as_ref()
                 .is_none_or(|link| link.ifindex != old.ifindex || link.controller.is_some())
         };
-        let lost = port.attachment.take_if(is_lost).map(|attachment| attachment.ifindex);
-        lost.inspect(|&ifindex| self.locks.release(ifindex));
-        Ok(lost.is_some())
+        Ok(port
+            .attachment
+            .take_if(is_lost)
+            .inspect(|attachment| interfaces.release(attachment))
+            .is_some())
     }
 
-    /// Takes over a port's interface if it is new, and describes it to the programs.
-    pub fn take_up(
+    /// Takes over a port's interface if it is new.
+    pub fn take_up(&mut self, id: PortId, interfaces: &mut Interfaces, programs: &Programs) {
+        let Some(Port { name, is_routed, link: Some(link), attachment: None, refusal, .. }) =
+            self.ports.get(&id)
+        else {
+            return;
+        };
+        // A failed attachment causes notices of its own. Trying again on those would never end.
+        let failed = format!("interface {} failed", link.ifindex);
+        if link.admin_up && refusal.as_ref().is_some_and(|refusal| refusal.starts_with(&failed)) {
+            return;
+        }
+        let result = self.examine(interfaces, name).and_then(|(link, old)| {
+            interfaces.attach(&link, *is_routed, programs, old.map(|old| old.mark)).context(failed)
+        });
+        let prefix = format!("{name}: ");
+        self.ports.entry(id).and_modify(|port| {
+            port.refusal = result
+                .as_ref()
+                .err()
+                .map(|error| format!("{error:#}").trim_start_matches(&prefix).into());
+            port.attachment = result.ok();
+        });
+    }
+
+    /// Tells the programs of a port's interface.
+    pub fn describe(
         &mut self,
         id: PortId,
-        programs: &mut Programs,
+        interfaces: &mut Interfaces,
         maps: &mut KernelMaps,
     ) -> Result<()> {
-        let index = usize::from(id);
-        if let Port { name, link: Some(link), attachment: None, refusal, .. } = &self.ports[index] {
-            let (name, link, refusal) = (name.clone(), link.clone(), refusal.clone());
-            // A failed attachment causes notices of its own. Trying again on those would never end.
-            let failed = format!("interface {} failed", link.ifindex);
-            let result =
-                match refusal.filter(|refusal| refusal.starts_with(&failed) && link.admin_up) {
-                    Some(refusal) => Err(anyhow::Error::msg(refusal)),
-                    None => self
-                        .check(&name, &link)
-                        .and_then(|()| self.attach(&name, &link, programs).context(failed)),
-                };
-            if result.is_err()
-                && !self.ports.iter().any(|port| {
-                    port.attachment.as_ref().is_some_and(|other| other.ifindex == link.ifindex)
-                })
-            {
-                self.locks.release(link.ifindex);
-            }
-            self.ports[index].refusal = result.as_ref().err().map(|error| format!("{error:#}"));
-            self.ports[index].attachment = result.ok();
-        }
-
-        let port = &mut self.ports[index];
+        let Some(port) = self.ports.get_mut(&id) else { return maps.set_port(id, None) };
         let attached = port.link.as_ref().zip(port.attachment.as_ref());
         port.xdp_transmit = attached.is_some_and(|(link, attachment)| {
-            // Before Linux 6.3 the kernel does not tell. A veth's peer is then assumed unprepared.
-            let assumed = link.kind != Some(InfoKind::Veth);
-            let told = self.netdev.as_mut().map(|netdev| {
-                netdev.features(link.ifindex).is_some_and(|features| features.transmit)
-            });
-            attachment.xdp.is_some() && told.unwrap_or(assumed)
+            attachment.mark.xdp_program.is_some() && interfaces.transmits_xdp(link)
         });
         let entry = attached.map(|(link, _)| PortEntry {
             address: link.address,
             ifindex: link.ifindex,
-            max_frame: link.mtu + Header::LEN as u32 + VLAN_TAG,
-            flags: if link.kind.is_some() { PortEntry::LOCAL_SENDER } else { 0 },
+            max_frame: link.mtu + Header::LEN as u32 + if port.is_routed { 0 } else { VLAN_TAG },
+            flags: (u64::from(link.kind.is_some()) * PortEntry::LOCAL_SENDER)
+                | (u64::from(port.is_routed) * PortEntry::ROUTED),
         });
         maps.set_port(id, entry.map(|entry| (entry, port.xdp_transmit)))
     }
 
     /// Sends one of the daemon's own frames.
-    pub fn send(&mut self, id: PortId, frame: &[u8]) {
-        let port = &mut self.ports[usize::from(id)];
-        if port.running().is_some_and(|link| self.socket.send(link.ifindex, frame).is_err()) {
+    pub fn send(&mut self, id: PortId, interfaces: &Interfaces, frame: &[u8]) {
+        if let Some(port) = self.ports.get_mut(&id)
+            && port
+                .running()
+                .is_some_and(|link| interfaces.socket.send(link.ifindex, frame).is_err())
+        {
             port.send_errors += 1;
         }
-    }
-}
-
-fn turn_off(offload: Offload, name: &str, attachment: &mut Attachment) {
-    if !offload.is_on(name).unwrap_or(false) {
-        return;
-    }
-    if offload.set(name, false).is_ok() && !offload.is_on(name).unwrap_or(true) {
-        attachment.offloads_turned_off.push(offload);
-    } else {
-        attachment.shortfall = Some(format!(
-            "its {} offload spoils forwarded frames, and cannot be turned off",
-            offload.name()
-        ));
     }
 }

@@ -1,32 +1,36 @@
-//! Loading the embedded eBPF object, and attaching its programs.
+//! Loading the embedded eBPF object.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{Map, MapError, RingBuf},
-    programs::{
-        SchedClassifier, TcAttachType, Xdp, XdpMode,
-        tc::{self, SchedClassifierLink},
-        xdp::XdpLink,
-    },
-    util::KernelVersion,
+    programs::{SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
 
-use super::{KernelMaps, bpf::Rehearsal, events::Events};
+use super::{KernelMaps, bpf::Rehearsal, events::Events, legacy::Handles, routes::KernelRoutes};
 use crate::config::{Config, Datapath};
 
-const XDP: &str = "egmp_xdp";
-const TC: &str = "egmp_tc";
-const REHEARSAL: &str = "egmp_rehearse";
+/// The switch's program, and the router's.
+const XDP: [&str; 2] = ["egmp_xdp", "egmp_route_xdp"];
+const TC: [&str; 2] = ["egmp_tc", "egmp_route_tc"];
+const REHEARSAL: [&str; 2] = ["egmp_rehearse", "egmp_try_route"];
+const COPIER: &str = "egmp_route_copy";
 
-pub struct Programs(Ebpf);
+pub struct Programs {
+    ebpf: Ebpf,
+    pub datapath: Datapath,
+    /// A name for these programs and their maps, which each interface's mark carries.
+    pub owner: u64,
+}
 
 pub struct Loaded {
     pub programs: Programs,
     pub maps: KernelMaps,
+    pub routes: KernelRoutes,
+    pub handles: Handles,
     pub events: Events,
     /// The programs' own log, when debug output is on.
     pub log: Option<EbpfLogger<&'static dyn log::Log>>,
@@ -36,7 +40,9 @@ pub fn load(config: &Config) -> Result<Loaded> {
     // The level is a constant to the verifier, which removes the logging when it is off.
     let debug = log::log_enabled!(log::Level::Debug);
     let level = if debug { log::Level::Debug as u8 } else { 0 };
-    let mut ebpf = EbpfLoader::new()
+    let has_router = !config.esl.interfaces.is_empty();
+    let routes = if has_router { config.esl.group_routes + config.esl.source_routes } else { 1 };
+    let ebpf = EbpfLoader::new()
         .btf(None)
         .override_global(aya_log::LEVEL, &level, true)
         .map_max_entries("STATIONS", config.limits.macs)
@@ -49,26 +55,32 @@ pub fn load(config: &Config) -> Result<Loaded> {
             "RESTRICTIONS",
             config.rules.0.iter().map(|rule| rule.groups.len() as u32).sum::<u32>().max(1),
         )
+        // Older kernels need room for a new entry even to replace one.
+        .map_max_entries("ROUTES", routes + 1)
+        .map_max_entries("ROUTE_COUNTERS", routes)
+        .map_max_entries("RP_RANGES", config.esl.rps.len().max(1) as u32)
         .load(aya::include_bytes_aligned!("../../bpf/switch.o"))
         .context("cannot create the eBPF maps (Linux 5.19 or later is needed)")?;
-
-    let rehearsal: &mut SchedClassifier = ebpf
-        .program_mut(REHEARSAL)
-        .context("the eBPF object has no rehearsal program")?
-        .try_into()?;
-    rehearsal.load().context("the kernel rejects the rehearsal program")?;
-    let rehearsal =
-        Rehearsal::new(rehearsal.fd()?.as_fd().try_clone_to_owned()?, ebpf.take_map("REHEARSAL"))?;
-    let maps = KernelMaps::take_from(&mut ebpf, rehearsal)?;
-    let events = Events::new(take::<RingBuf<_>>(&mut ebpf, "EVENTS")?);
-    let mut programs = Programs(ebpf);
-    programs.tc()?.load().context("the kernel rejects the tc program")?;
-    if config.datapath != Datapath::Tc {
-        programs.xdp()?.load().context("the kernel rejects the XDP program")?;
+    let mut programs = Programs { ebpf, datapath: config.datapath, owner: rand::random() };
+    let (mut rehearsals, mut copier) = (Vec::new(), None);
+    for role in 0..=usize::from(has_router) {
+        rehearsals.push(programs.load(REHEARSAL[role], false)?);
+        programs.load(TC[role], false)?;
+        if config.datapath != Datapath::Tc {
+            programs.load(XDP[role], true)?;
+            copier = (role == 1).then(|| programs.load(COPIER, true)).transpose()?;
+        }
     }
-    let log =
-        debug.then(|| EbpfLogger::init_with_logger(&mut programs.0, log::logger())).transpose()?;
-    Ok(Loaded { programs, maps, events, log })
+    let ebpf = &mut programs.ebpf;
+    let handles = Handles::of(ebpf)?;
+    let rehearsal = Rehearsal::new(rehearsals, ebpf.take_map("REHEARSAL"))?;
+    let (maps, routes) = (
+        KernelMaps::take_from(ebpf, rehearsal, copier)?,
+        KernelRoutes::take_from(ebpf, &config.esl)?,
+    );
+    let events = Events::new(take::<RingBuf<_>>(ebpf, "EVENTS")?);
+    let log = debug.then(|| EbpfLogger::init_with_logger(ebpf, log::logger())).transpose()?;
+    Ok(Loaded { programs, maps, routes, handles, events, log })
 }
 
 /// Takes a map out of a loaded object, as the type that it should have.
@@ -78,39 +90,59 @@ pub(super) fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &st
 }
 
 impl Programs {
+    fn program<'a, T>(&'a mut self, name: &str) -> Result<&'a mut T>
+    where
+        &'a mut T: TryFrom<&'a mut aya::programs::Program, Error = aya::programs::ProgramError>,
+    {
+        Ok(self
+            .ebpf
+            .program_mut(name)
+            .with_context(|| format!("the eBPF object has no program {name}"))?
+            .try_into()?)
+    }
+
+    fn load(&mut self, name: &str, is_xdp: bool) -> Result<OwnedFd> {
+        let result = if is_xdp {
+            self.program::<Xdp>(name)?.load()
+        } else {
+            self.program::<SchedClassifier>(name)?.load()
+        };
+        result.with_context(|| format!("the kernel rejects the program {name}"))?;
+        Ok(self.descriptor(name)?.try_clone_to_owned()?)
+    }
+
+    fn descriptor(&self, name: &str) -> Result<BorrowedFd<'_>> {
+        Ok(self
+            .ebpf
+            .program(name)
+            .with_context(|| format!("the eBPF object has no program {name}"))?
+            .fd()?
+            .as_fd())
+    }
+
     pub fn xdp(&mut self) -> Result<&mut Xdp> {
-        Ok(self.0.program_mut(XDP).context("the eBPF object has no XDP program")?.try_into()?)
+        self.program(XDP[0])
     }
 
     pub fn tc(&mut self) -> Result<&mut SchedClassifier> {
-        Ok(self.0.program_mut(TC).context("the eBPF object has no tc program")?.try_into()?)
+        self.program(TC[0])
     }
 
-    /// Dropping the link detaches the program. Generic XDP is never used: it wrecks TCP on veth.
-    pub(super) fn attach_xdp(&mut self, ifindex: u32) -> Result<XdpLink> {
-        let program = self.xdp()?;
-        let id = program.attach_to_if_index(ifindex, XdpMode::Driver)?;
-        Ok(program.take_link(id)?)
+    /// The tc program of a port or a routed interface, and its XDP program with that one's id.
+    pub(super) fn for_port(
+        &self,
+        is_routed: bool,
+    ) -> Result<(BorrowedFd<'_>, Option<(BorrowedFd<'_>, u32)>)> {
+        let (tc, xdp) = (TC[usize::from(is_routed)], XDP[usize::from(is_routed)]);
+        let id = self
+            .ebpf
+            .program(xdp)
+            .filter(|_| self.datapath != Datapath::Tc)
+            .map(|program| program.info())
+            .transpose()?;
+        Ok((
+            self.descriptor(tc)?,
+            id.map(|info| anyhow::Ok((self.descriptor(xdp)?, info.id()))).transpose()?,
+        ))
     }
-
-    pub(super) fn attach_tc(&mut self, interface: &str) -> Result<SchedClassifierLink> {
-        attach_classifier(self.tc()?, TC, interface, TcAttachType::Ingress)
-    }
-}
-
-/// Attaches by tcx, or before Linux 6.6 by a clsact filter. Dropping the link detaches it.
-pub(super) fn attach_classifier(
-    program: &mut SchedClassifier,
-    name: &str,
-    interface: &str,
-    side: TcAttachType,
-) -> Result<SchedClassifierLink> {
-    if KernelVersion::current().is_ok_and(|version| version < KernelVersion::new(6, 6, 0)) {
-        // The qdisc may be there already, and a filter is there only if its daemon was killed.
-        // Any failure that matters shows in the attachment below.
-        let _ = tc::qdisc_add_clsact(interface);
-        let _ = tc::qdisc_detach_program(interface, side, name);
-    }
-    let id = program.attach(interface, side)?;
-    Ok(program.take_link(id)?)
 }

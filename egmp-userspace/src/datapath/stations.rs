@@ -8,7 +8,7 @@ use egmp_common::maps::{StationEntry, StationKey, TICK_SHIFT, tick};
 use nix::time::{ClockId, clock_gettime};
 
 /// The present [`tick`], by the clock that the programs read.
-pub(super) fn now() -> u32 {
+pub fn now() -> u32 {
     let time =
         clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).map_or(Duration::ZERO, Duration::from);
     tick(time.as_nanos() as u64)

@@ -107,7 +107,7 @@ impl Netdev {
         });
         let (family, group) =
             numbers.ok_or_else(|| io::Error::other("unreadable netdev netlink family"))?;
-        Ok(Some((Self { netlink, family }, Notices::subscribe(NETLINK_GENERIC, group)?)))
+        Ok(Some((Self { netlink, family }, Notices::subscribe(NETLINK_GENERIC, &[group])?)))
     }
 
     /// The interface index in the body of a notice.

@@ -26,7 +26,7 @@ impl Family {
     }
 }
 
-pub trait Address: Copy + Ord + Hash + Display + 'static {
+pub trait Address: Copy + Ord + Hash + Display + Into<AnyAddress> + 'static {
     /// Where frames to this destination are sent on the wire.
     fn mac(self) -> Mac;
     fn ip(self) -> Option<IpAddr>;
@@ -96,6 +96,20 @@ pub enum AnyAddress {
 }
 
 impl AnyAddress {
+    /// Reads the words of a map key, as an address of the key's family.
+    pub fn from_key(family: u16, words: [u32; 4]) -> Self {
+        let bits = words.iter().rev().fold(0, |bits, &word| bits << 32 | u128::from(word));
+        match family {
+            GroupKey::IPV4 => Self::Ip(words[0].to_le_bytes().into()),
+            GroupKey::IPV6 => Self::Ip(bits.to_le_bytes().into()),
+            _ => Self::Mac(Mac::from_bits(bits as u64)),
+        }
+    }
+
+    pub fn ip(self) -> Option<IpAddr> {
+        if let Self::Ip(address) = self { Some(address) } else { None }
+    }
+
     pub fn mac(self) -> Mac {
         match self {
             Self::Mac(address) => address,

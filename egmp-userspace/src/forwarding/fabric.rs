@@ -4,10 +4,11 @@ use std::{cell::RefCell, rc::Rc};
 
 use egmp_common::{
     MAX_PORTS, PortId, PortSet,
-    maps::{Bridge, StationEntry, StationKey},
+    maps::{Bridge, StationEntry, StationKey, Vlan},
 };
 
-use super::{Limits, Maps, Rules};
+use super::{AnyAddress, Limits, Maps, Origin, Rules};
+use crate::view::Selection;
 
 pub type Shared<M = dyn Maps> = Rc<RefCell<Fabric<M>>>;
 
@@ -15,6 +16,16 @@ pub type Shared<M = dyn Maps> = Rc<RefCell<Fabric<M>>>;
 pub(super) struct Usage {
     pub groups: usize,
     pub sources: usize,
+}
+
+/// A membership that has begun, changed or ended.
+pub struct News {
+    pub vlan: Vlan,
+    pub port: PortId,
+    pub origin: Origin,
+    pub is_new: bool,
+    pub has_ended: bool,
+    pub selection: Selection<AnyAddress>,
 }
 
 pub struct Fabric<M: Maps + ?Sized = dyn Maps> {
@@ -25,6 +36,8 @@ pub struct Fabric<M: Maps + ?Sized = dyn Maps> {
     pub(super) usage: Vec<Usage>,
     pub(super) filters: usize,
     bridge: Bridge,
+    /// While somebody is watching: the memberships that have changed, and how many found no room here.
+    pub news: Option<(Vec<News>, u64)>,
     pub maps: M,
 }
 
@@ -42,6 +55,7 @@ impl<M: Maps> Fabric<M> {
             total,
             usage,
             filters: 0,
+            news: None,
             bridge,
             maps,
         }))
@@ -56,6 +70,14 @@ impl<M: Maps + ?Sized> Fabric<M> {
     /// The numbers of destinations and of (destination, source) pairs held.
     pub fn size(&self) -> (usize, usize) {
         (self.total.groups, self.total.sources)
+    }
+
+    pub(super) fn tell(&mut self, news: impl FnOnce() -> News) {
+        match &mut self.news {
+            Some((list, _)) if list.len() < 1 << 16 => list.push(news()),
+            Some((_, lost)) => *lost += 1,
+            None => {}
+        }
     }
 
     pub fn edit(&mut self, edit: impl FnOnce(&mut Bridge)) {

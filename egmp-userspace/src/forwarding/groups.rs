@@ -38,7 +38,7 @@ impl<A: Address> Group<A> {
         let mut entry = GroupEntry { pruned: self.pruned, ..GroupEntry::default() };
         for member in &self.members {
             entry.flags |= GroupEntry::REGISTERED;
-            if member.origin != Origin::EgmpSwitch {
+            if !matches!(member.origin, Origin::EgmpSwitch | Origin::AdoptedSwitch) {
                 entry.flags |= GroupEntry::NAMED_HERE;
             }
             entry.members.set(member.port, true);

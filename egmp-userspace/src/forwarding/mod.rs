@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     address::{Address, AnyAddress, Family},
-    fabric::{Fabric, Shared},
+    fabric::{Fabric, News, Shared},
     filter::Filter,
     groups::Member,
     memory::{Fate, MemoryMaps},
@@ -77,6 +77,14 @@ pub enum Origin {
     Mld,
     Rgmp,
     Gmrp,
+    /// An earlier daemon had it, and its protocol has not yet renewed it.
+    Adopted,
+    /// The same, from a neighbouring switch.
+    AdoptedSwitch,
+}
+
+impl Origin {
+    pub const ADOPTED: [Self; 2] = [Self::Adopted, Self::AdoptedSwitch];
 }
 
 /// The two halves of the address space, each of which can be joined whole.

@@ -96,6 +96,13 @@ impl Rules {
             .is_none_or(|rule| rule.action == Action::Allow)
     }
 
+    /// Whether there is a station that may join `group` on `port`.
+    pub fn permit_some(&self, port: PortId, group: Mac) -> bool {
+        self.matching(port, Prefix::single(group))
+            .find(|rule| rule.action == Action::Allow || rule.stations.is_none())
+            .is_none_or(|rule| rule.action == Action::Allow)
+    }
+
     /// Whether any station may have `groups` on `port`. Only then may the port get them by
     /// flooding or by a join-all, where nobody has asked for them by name.
     pub fn is_open(&self, port: PortId, groups: Prefix) -> bool {

@@ -10,7 +10,7 @@ use egmp_common::Mac;
 
 use super::{Namespace, PATIENCE};
 use crate::{
-    datapath::{ethtool::Offload, link::Links, packet::PacketSocket},
+    datapath::{ethtool::prepare_for_xdp, link::Links, packet::PacketSocket},
     wire::ethernet,
 };
 
@@ -43,15 +43,8 @@ impl Host {
         Ok(Self { namespace, address, ifindex, socket })
     }
 
-    /// Sets the offloads that let a veth receive XDP frames, and send frames that XDP can forward.
     pub fn prepared_for_xdp(self) -> Result<Self> {
-        let settings =
-            [(Offload::Gro, true), (Offload::TxChecksum, false), (Offload::TxVlan, false)];
-        self.namespace.enter(|| {
-            Ok(settings
-                .into_iter()
-                .try_for_each(|(offload, on)| offload.set(Self::INTERFACE, on))?)
-        })?;
+        self.namespace.enter(|| Ok(prepare_for_xdp(Self::INTERFACE)?))?;
         Ok(self)
     }
 

@@ -14,11 +14,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use egmp_common::Mac;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use netlink_packet_route::{
-    RouteNetlinkMessage,
-    link::{InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage},
-};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags};
 use nix::{
     sched::{CloneFlags, setns, unshare},
     sys::{prctl::set_pdeathsig, signal::Signal},
@@ -66,7 +62,7 @@ impl Namespace {
         unsafe {
             command.pre_exec(move || {
                 setns(&namespace, CloneFlags::CLONE_NEWNET)?;
-                Ok(set_pdeathsig(Signal::SIGTERM)?)
+                Ok(set_pdeathsig(Signal::SIGINT)?)
             });
         }
         command
@@ -80,35 +76,21 @@ impl Namespace {
         other_name: &str,
         other_address: Option<Mac>,
     ) -> Result<()> {
-        let mut peer = LinkMessage::default();
-        peer.attributes = vec![
+        let mut peer = vec![
             LinkAttribute::IfName(other_name.into()),
             LinkAttribute::NetNsFd(other.0.as_raw_fd()),
         ];
-        peer.attributes
-            .extend(other_address.map(|address| LinkAttribute::Address(address.octets().into())));
-        let mut pair = LinkMessage::default();
-        let details = vec![
-            LinkInfo::Kind(InfoKind::Veth),
-            LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(peer))),
-        ];
-        pair.attributes =
-            vec![LinkAttribute::IfName(name.into()), LinkAttribute::LinkInfo(details)];
-        self.request(RouteNetlinkMessage::NewLink(pair), NLM_F_CREATE | NLM_F_EXCL)
-            .context("cannot create a veth pair")?;
+        peer.extend(other_address.map(|address| LinkAttribute::Address(address.octets().into())));
+        self.enter(|| Links::open()?.add_veth(name, peer).context("cannot create a veth pair"))?;
         self.set_up(name, true)?;
         other.set_up(other_name, true)
     }
 
     pub fn set_up(&self, name: &str, up: bool) -> Result<()> {
-        let mut link = LinkMessage::default();
-        link.header.change_mask = LinkFlags::Up;
-        link.header.flags = if up { LinkFlags::Up } else { LinkFlags::empty() };
-        link.attributes.push(LinkAttribute::IfName(name.into()));
-        self.request(RouteNetlinkMessage::SetLink(link), 0)
-    }
-
-    fn request(&self, message: RouteNetlinkMessage, flags: u16) -> Result<()> {
-        self.enter(|| Ok(Links::open()?.0.request(message, flags).map(drop)?))
+        self.enter(|| {
+            let mut links = Links::open()?;
+            let link = links.find(name)?.with_context(|| format!("{name}: no such interface"))?;
+            Ok(links.set_flag(link.ifindex, LinkFlags::Up, up)?)
+        })
     }
 }

@@ -2,6 +2,7 @@
 //! randomness are arguments, and frames to send and table changes are results.
 
 pub mod egmp;
+pub mod esl;
 pub mod garp;
 pub mod gmrp;
 mod rate;
@@ -44,4 +45,12 @@ pub struct Router {
 
 pub fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
     deadlines.into_iter().flatten().min()
+}
+
+/// Sets a port's item in a list by port number, which must reach at least to the port before it.
+fn put<T>(items: &mut Vec<T>, port: PortId, item: T) {
+    match items.get_mut(usize::from(port)) {
+        Some(old) => *old = item,
+        None => items.push(item),
+    }
 }

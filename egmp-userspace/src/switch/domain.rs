@@ -14,6 +14,7 @@ use egmp_common::{
     packet::Header,
 };
 
+use super::adopted::Adopted;
 use crate::{
     config::{Config, PortConfig, Static, StaticTarget},
     forwarding::{Address, AnyAddress, Class, Filter, Origin, PortMode, Shared, Subject, Table},
@@ -38,50 +39,40 @@ pub struct Domain {
     statics: BTreeSet<(PortId, AnyAddress)>,
     /// The ports whose static entries have been applied.
     pub furnished: PortSet,
+    pub(super) adopted: Adopted,
 }
 
 impl Domain {
     /// All ports start down.
     pub fn new(config: &Config, fabric: Shared, vlan: Vlan, name: Name, seed: u64) -> Self {
-        let ports = |chosen: &dyn Fn(&PortConfig) -> bool| {
-            config.numbered_ports().filter(|(_, port)| chosen(port)).map(|(id, _)| id).collect()
-        };
-        let policy = Policy {
-            every_group: ports(&|port| port.settings.mode == PortMode::Broadcast),
-            unregistered: ports(&|port| port.settings.mode == PortMode::Auto),
-            discovery: ports(&|port| {
-                config.snooping.flood_discovery
-                    && (port.settings.mode == PortMode::Auto || port.snooping.learns)
-            }),
-            sniffing: ports(&|port| port.settings.allow_sniffing),
-            locating: ports(&|port| port.settings.locate_unicast),
-            ..Policy::default()
-        };
-        let mut table = Table::new(fabric, vlan, policy);
-        let source = config.snooping.querier_address.unwrap_or(Ipv4Addr::UNSPECIFIED);
-        let ports = || config.ports.iter();
-        Self {
-            egmp: Server::new(config.egmp, config.ports.len(), seed),
-            snooper: Snooper::new(
-                config.snooping,
-                ports().map(|port| port.snooping).collect(),
-                &mut table,
-            ),
+        let mut domain = Self {
+            egmp: Server::new(config.egmp, seed),
+            snooper: Snooper::new(config.snooping),
             rgmp: rgmp::SwitchSide::new(
                 config.rgmp,
-                source,
-                ports().map(|port| port.rgmp).collect(),
+                config.snooping.querier_address.unwrap_or(Ipv4Addr::UNSPECIFIED),
             ),
-            gmrp: gmrp::SwitchSide::new(
-                config.gmrp,
-                ports().map(|port| (port.gmrp, port.settings.mode)),
-                seed,
-            ),
-            table,
+            gmrp: gmrp::SwitchSide::new(config.gmrp, seed),
+            table: Table::new(fabric, vlan, Policy::default()),
             statics: BTreeSet::new(),
             furnished: PortSet::EMPTY,
+            adopted: Adopted::default(),
             name,
-        }
+        };
+        config.numbered_ports().for_each(|(id, _)| domain.add_port(id, config));
+        domain
+    }
+
+    /// Adds a port, or makes one that is down anew.
+    pub fn add_port(&mut self, id: PortId, config: &Config) {
+        let port = &config.ports[usize::from(id)];
+        let floods_discovery = config.snooping.flood_discovery
+            && (port.settings.mode == PortMode::Auto || port.snooping.learns);
+        self.table.set_mode(id, &port.settings, floods_discovery);
+        self.egmp.add_port(id);
+        self.snooper.add_port(id, port.snooping, &mut self.table);
+        self.rgmp.add_port(id, port.rgmp);
+        self.gmrp.add_port(id, port.gmrp, port.settings.mode);
     }
 
     fn set_port(&mut self, port: PortId, present: bool) {
@@ -118,6 +109,7 @@ impl Domain {
         self.snooper.port_down(port, &mut self.table);
         self.rgmp.port_down(now, port, &mut self.table);
         self.gmrp.port_down(port, &mut self.table);
+        self.adopted.port_down(port, &mut self.table);
     }
 
     /// Has every protocol say again what it wants on these ports, and ask what is wanted there.
@@ -151,7 +143,7 @@ impl Domain {
         Ok(())
     }
 
-    fn set_member<A: Address + Into<AnyAddress>>(
+    fn set_member<A: Address>(
         &mut self,
         port: PortId,
         group: A,
@@ -167,7 +159,7 @@ impl Domain {
         Ok(())
     }
 
-    fn clear_member<A: Address + Into<AnyAddress>>(&mut self, port: PortId, group: A) {
+    fn clear_member<A: Address>(&mut self, port: PortId, group: A) {
         self.table.set_member(port, Origin::Static, group, &Filter::NONE);
         self.statics.remove(&(port, group.into()));
     }
@@ -213,6 +205,9 @@ impl Domain {
         self.snooper.expire(now, &mut self.table);
         self.rgmp.expire(now, &mut self.table);
         self.gmrp.expire(now, &mut self.table);
+        if self.adopted.expire(now, &mut self.table) {
+            self.redeclare(now, self.table.policy().ports);
+        }
     }
 
     pub fn take_frames(&mut self, now: Instant) -> Outbox {
@@ -251,6 +246,7 @@ impl Domain {
             self.snooper.deadline(),
             self.rgmp.deadline(),
             self.gmrp.deadline(),
+            self.adopted.deadline(),
         ])
     }
 

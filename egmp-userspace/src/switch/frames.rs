@@ -21,7 +21,7 @@ use crate::{
 };
 
 impl<M: Maps + 'static> Switch<M> {
-    fn has_vlans(&self) -> bool {
+    pub(super) fn has_vlans(&self) -> bool {
         self.fabric().bridge().features & Bridge::VLANS != 0
     }
 

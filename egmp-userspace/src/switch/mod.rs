@@ -1,8 +1,12 @@
 //! A whole switch without its kernel: the protocols and the tables that they feed.
 //! The daemon drives one with real frames and time, and the simulations drive many with neither.
 
+mod adopted;
 mod domain;
+mod explain;
 mod frames;
+mod handover;
+mod ports;
 mod statics;
 mod topology;
 mod views;
@@ -21,7 +25,11 @@ use egmp_common::{
     vlan::DEFAULT_VLAN,
 };
 
-pub use self::{domain::Domain, topology::Carrier};
+pub use self::{
+    domain::Domain,
+    handover::{Memory, Tables},
+    topology::Carrier,
+};
 use self::{statics::Statics, topology::Topology};
 use crate::{
     config::Config,
@@ -100,6 +108,10 @@ impl<M: Maps + 'static> Switch<M> {
 
     pub fn fabric(&self) -> Ref<'_, Fabric<M>> {
         self.fabric.borrow()
+    }
+
+    pub fn fabric_mut(&mut self) -> RefMut<'_, Fabric<M>> {
+        self.fabric.borrow_mut()
     }
 
     pub fn maps(&self) -> Ref<'_, M> {

@@ -31,6 +31,10 @@ impl Statics {
         }
     }
 
+    pub fn forget(&mut self, port: PortId) {
+        self.0.remove(&port);
+    }
+
     /// Gives a domain the entries of these ports, and no others.
     pub fn furnish(&self, domain: &mut Domain, ports: PortSet) {
         let old = std::mem::replace(&mut domain.furnished, ports);

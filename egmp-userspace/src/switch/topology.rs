@@ -10,7 +10,7 @@ use crate::{
     forwarding::{Fabric, Maps},
     protocol::{
         Timers, TokenBucket, earliest,
-        rstp::{Medium, Tree},
+        rstp::{Medium, PortMemory, Tree},
     },
 };
 
@@ -73,6 +73,26 @@ impl Topology {
             self.changed.set(port, true);
             self.tree.set_link(now, port, carrier.map(|carrier| carrier.medium));
         }
+    }
+
+    pub fn add_port(&mut self, port: PortId, config: &Config) {
+        self.carriers.resize(config.ports.len(), None);
+        self.tree.add_port(port, config.ports[usize::from(port)].stp);
+    }
+
+    /// Brings ports up in the states that they had under an earlier daemon.
+    pub fn restore(
+        &mut self,
+        now: Instant,
+        ports: impl Iterator<Item = (PortId, Carrier, PortMemory)>,
+    ) {
+        let mut media = Vec::new();
+        for (port, carrier, memory) in ports {
+            self.carriers[usize::from(port)] = Some(carrier);
+            self.up.set(port, true);
+            media.push((port, carrier.medium, memory));
+        }
+        self.tree.restore(now, &media);
     }
 
     /// Writes the ports' states, after anything has happened to the tree.

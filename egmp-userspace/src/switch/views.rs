@@ -6,6 +6,7 @@ use egmp_common::{PortId, PortSet};
 
 use super::Switch;
 use crate::{
+    config::Presence,
     forwarding::Maps,
     protocol::Router,
     view::{
@@ -64,7 +65,11 @@ impl<M: Maps + 'static> Switch<M> {
     }
 
     pub fn spanning_tree(&self, now: Instant) -> TreeView {
-        self.tree().view(now, |port| self.name(port))
+        let mut tree = self.tree().view(now, |port| self.name(port));
+        let mut is_present =
+            self.config.ports.iter().map(|port| port.presence == Presence::Present);
+        tree.ports.retain(|_| is_present.next() == Some(true));
+        tree
     }
 
     pub fn vlans(&self) -> Vec<VlanView> {

@@ -1,10 +1,11 @@
 //! What the switch needs of IP: headers, group addresses and checksums.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use egmp_common::{
     Mac,
     packet::{Header, IPV4, IPV6, Packet as _, fold},
+    routing::aged,
 };
 
 use super::ethernet;
@@ -134,8 +135,15 @@ impl<'a> Packet<'a> {
 
     /// A frame for one link. The checksum in the payload's third and fourth bytes is filled in.
     pub fn frame(&self, from: Mac, router_alert: bool) -> Vec<u8> {
+        self.frame_to(group_mac(self.destination), from, router_alert)
+    }
+
+    /// As [`Self::frame`], to a MAC address that is not its destination's.
+    pub fn frame_to(&self, to: Mac, from: Mac, router_alert: bool) -> Vec<u8> {
         let mut payload = self.payload.to_vec();
-        payload[2..4].copy_from_slice(&self.checksum_of(self.payload).to_be_bytes());
+        payload[2..4].fill(0);
+        let sum = self.checksum_of(&payload);
+        payload[2..4].copy_from_slice(&sum.to_be_bytes());
         let addresses = [octets(self.source), octets(self.destination)].concat();
         let (ether_type, header) = if self.destination.is_ipv4() {
             let options: &[u8] = if router_alert { &[0x94, 4, 0, 0] } else { &[] };
@@ -165,7 +173,7 @@ impl<'a> Packet<'a> {
             let next = if router_alert { HOP_BY_HOP } else { self.protocol };
             (IPV6, [&[0x60, 0, 0, 0, high, low, next, 1], &addresses[..], options].concat())
         };
-        ethernet::frame(group_mac(self.destination), from, ether_type, &[header, payload].concat())
+        ethernet::frame(to, from, ether_type, &[header, payload].concat())
     }
 }
 
@@ -193,4 +201,37 @@ pub fn address(family: Family, bytes: &[u8]) -> Result<IpAddr, Fault> {
         Family::Ipv6 => bytes.first_chunk::<16>().map(|&octets| octets.into()),
     }
     .ok_or(Fault::Truncated)
+}
+
+/// An IPv4 packet that is to be routed, and may be a fragment.
+#[derive(Clone, Copy)]
+pub struct Datagram<'a> {
+    pub source: Ipv4Addr,
+    pub destination: Ipv4Addr,
+    /// All of it, without the frame's padding.
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Datagram<'a> {
+    pub fn decode(bytes: &'a [u8]) -> Result<Self, Fault> {
+        let [first, _, high, low, _, _, _, _, _, _, _, _, a, b, c, d, destination @ ..] =
+            *bytes.first_chunk::<20>().ok_or(Fault::Truncated)?;
+        let bytes = bytes.get(..u16::from_be_bytes([high, low]).into()).ok_or(Fault::Truncated)?;
+        let header = bytes
+            .get(..usize::from(first & 0xf) * 4)
+            .filter(|_| (0x45..=0x4f).contains(&first))
+            .ok_or(Fault::Invalid)?;
+        if checksum(&[header]) != 0 {
+            return Err(Fault::BadChecksum);
+        }
+        Ok(Self { source: [a, b, c, d].into(), destination: destination.into(), bytes })
+    }
+
+    /// Its frame on the next link, unless its time to live has run out.
+    pub fn onward(&self, from: Mac) -> Option<Vec<u8>> {
+        let mut bytes = self.bytes.to_vec();
+        let word = aged(self.bytes.u32_at(8)?)?;
+        bytes[8..12].copy_from_slice(&word.to_be_bytes());
+        Some(ethernet::frame(group_mac(self.destination.into()), from, IPV4, &bytes))
+    }
 }

@@ -284,3 +284,14 @@ pub fn solicitation(from: Mac, source: IpAddr) -> Vec<u8> {
         &[if source.is_ipv4() { 0x31 } else { 152 }, 0, 0, 0, 0, 0, 0, 0],
     )
 }
+
+/// An IPv4 multicast router advertisement (RFC 4286 §3), which is repeated each `interval`.
+pub fn advertisement(from: Mac, source: Ipv4Addr, interval: Duration) -> Vec<u8> {
+    let seconds = interval.as_secs().clamp(4, 180) as u8;
+    frame(
+        from,
+        source.into(),
+        link_local_group(Family::Ipv4, 106),
+        &[0x30, seconds, 0, 0, 0, 0, 0, 0],
+    )
+}

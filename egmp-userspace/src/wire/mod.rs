@@ -2,6 +2,7 @@
 
 pub mod bpdu;
 pub mod egmp;
+pub mod esl;
 pub mod ethernet;
 pub mod garp;
 pub mod ip;

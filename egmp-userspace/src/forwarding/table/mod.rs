@@ -17,7 +17,10 @@ use egmp_common::{
 };
 
 use self::unnamed::Unnamed;
-use super::{Address, Class, Filter, Limits, Member, Origin, Prefix, Rules, Shared, groups::Store};
+use super::{
+    Address, Class, Filter, Limits, Member, News, Origin, Prefix, Rules, Shared, groups::Store,
+};
+use crate::view::Selection;
 
 /// What changed since the last look, for the protocols that speak for this switch to others.
 #[derive(Default)]
@@ -49,6 +52,7 @@ pub struct Table {
     /// For each of the policy's flags for a kind of entry, the number of such entries.
     entries: BTreeMap<u64, usize>,
     changes: Changes,
+    has_adopted: bool,
 }
 
 impl Table {
@@ -71,6 +75,7 @@ impl Table {
             join_alls: BTreeMap::new(),
             entries: BTreeMap::new(),
             changes: Changes::default(),
+            has_adopted: false,
         }
     }
 
@@ -157,6 +162,10 @@ impl Table {
             .map(|member| &member.filter)
     }
 
+    pub fn members_of<A: Address>(&self, group: A) -> &[Member<A>] {
+        A::part(&self.store).groups.get(&group).map_or(&[], |group| &group.members)
+    }
+
     pub fn members<A: Address>(&self) -> impl Iterator<Item = (A, &Member<A>)> {
         let groups = A::part(&self.store).groups.iter();
         groups
@@ -205,11 +214,42 @@ impl Table {
         address: A,
         filter: &Filter<A>,
     ) {
+        self.has_adopted |= Origin::ADOPTED.contains(&origin);
+        if !self.has_adopted || Origin::ADOPTED.contains(&origin) {
+            return self.write_member(port, origin, address, filter);
+        }
+        // An RGMP router is not asked to join again, so its leave may be the first word of it.
+        let has_left = filter.is_none()
+            && (origin == Origin::Rgmp || self.member(port, origin, address).is_some());
+        self.write_member(port, origin, address, filter);
+        for adopted in Origin::ADOPTED {
+            if self.member(port, adopted, address).is_some_and(|old| has_left || filter.covers(old))
+            {
+                self.write_member(port, adopted, address, &Filter::NONE);
+            }
+        }
+    }
+
+    fn write_member<A: Address>(
+        &mut self,
+        port: PortId,
+        origin: Origin,
+        address: A,
+        filter: &Filter<A>,
+    ) {
         let old = self.member(port, origin, address);
         if old.map_or(filter.is_none(), |old| old == filter) {
             return;
         }
         let was_member = old.is_some();
+        self.fabric.borrow_mut().tell(|| News {
+            vlan: self.vlan,
+            port,
+            origin,
+            is_new: !was_member,
+            has_ended: filter.is_none(),
+            selection: Selection::named(address, filter),
+        });
         if address.ip().is_some() {
             let count = self.ip_members.entry((address.mac(), port)).or_default();
             *count = *count + u32::from(!filter.is_none()) - u32::from(was_member);
@@ -225,8 +265,8 @@ impl Table {
             group.members.iter().position(|old| (old.port, old.origin) == (port, origin))
         {
             let old = group.members.swap_remove(index).filter;
-            usage.groups -= 1;
-            usage.sources -= old.listed.len();
+            usage.groups = usage.groups.saturating_sub(1);
+            usage.sources = usage.sources.saturating_sub(old.listed.len());
             touched.extend(old.listed);
         }
         if !filter.is_none() {
@@ -236,7 +276,10 @@ impl Table {
             group.members.push(Member { port, origin, filter: filter.clone() });
         }
 
-        self.fabric.borrow_mut().usage[usize::from(port)] = usage;
+        // An adopted membership must not keep out the join that replaces it.
+        if !Origin::ADOPTED.contains(&origin) {
+            self.fabric.borrow_mut().usage[usize::from(port)] = usage;
+        }
 
         // Every source that the port lists gets its verdict spelled out before the default for
         // the others changes, and loses it only afterwards.
@@ -265,10 +308,20 @@ impl Table {
         except: Option<&BTreeSet<Mac>>,
     ) {
         let before = self.exclusions(port, class);
-        match except {
+        let old = match except {
             Some(except) => self.join_alls.insert((port, class, origin), except.clone()),
             None => self.join_alls.remove(&(port, class, origin)),
         };
+        if old.as_ref() != except {
+            self.fabric.borrow_mut().tell(|| News {
+                vlan: self.vlan,
+                port,
+                origin,
+                is_new: old.is_none(),
+                has_ended: except.is_none(),
+                selection: Selection::all(class, except.cloned().unwrap_or_default()),
+            });
+        }
         let after = self.exclusions(port, class);
         let switch = |table: &mut Self, on| match class {
             Class::Multicast => table.set_all_multicast(port, on),

@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use egmp_common::{PortId, PortSet, maps::Policy};
 
 use super::Table;
-use crate::forwarding::{Control, Family, Subject};
+use crate::{
+    forwarding::{Control, Family, PortMode, Subject},
+    protocol::egmp::PortSettings,
+};
 
 #[derive(Default)]
 pub(super) struct Unnamed {
@@ -17,6 +20,8 @@ pub(super) struct Unnamed {
     /// Ports that joined all multicast, and those that registered Forward Unregistered Groups.
     joined_all: PortSet,
     pub forward_unregistered: PortSet,
+    /// Those that had registered it with an earlier daemon.
+    adopted_unregistered: PortSet,
     /// The ports whose reports count.
     snooped: PortSet,
     routers: [PortSet; 2],
@@ -51,6 +56,27 @@ impl Unnamed {
 }
 
 impl Table {
+    /// Sets what a port gets unasked. `floods_discovery` is for IPv6 neighbour and service discovery.
+    pub fn set_mode(&mut self, port: PortId, settings: &PortSettings, floods_discovery: bool) {
+        self.unnamed.auto.set(port, settings.mode == PortMode::Auto);
+        self.unnamed.broadcast.set(port, settings.mode == PortMode::Broadcast);
+        self.edit_policy(|policy| {
+            policy.discovery.set(port, floods_discovery);
+            policy.sniffing.set(port, settings.allow_sniffing);
+            policy.locating.set(port, settings.locate_unicast);
+        });
+        self.merge_unnamed();
+    }
+
+    pub fn forward_unregistered(&self) -> PortSet {
+        self.unnamed.forward_unregistered | self.unnamed.adopted_unregistered
+    }
+
+    pub fn adopt_unregistered(&mut self, port: PortId, registered: bool) {
+        self.unnamed.adopted_unregistered.set(port, registered);
+        self.merge_unnamed();
+    }
+
     /// Sets the ports whose members snooping learns.
     pub fn set_snooped(&mut self, ports: PortSet) {
         self.unnamed.snooped = ports;
@@ -109,7 +135,10 @@ impl Table {
         let routers = routers.map(|routers| routers - never);
 
         let [always, never, has_entry] = self.unnamed.controls(Subject::UnregisteredGroups);
-        let (auto, asked) = (auto - has_entry, (always | forward_unregistered) - never);
+        let (auto, asked) = (
+            auto - has_entry,
+            (always | forward_unregistered | self.unnamed.adopted_unregistered) - never,
+        );
         let mut blind = settled
             .map(|settled| if settled { auto - snooped } else { auto | (snooped - has_entry) });
         blind[Family::Ipv4 as usize] = blind[Family::Ipv4 as usize] - rgmp;

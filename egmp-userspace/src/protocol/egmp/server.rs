@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     forwarding::{Changes, Filter, Origin, Table},
+    protocol::put,
     view::EgmpPortView,
     wire::{
         egmp::{Call, Error, Message, Procedure, Program},
@@ -33,15 +34,21 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(settings: Settings, ports: usize, seed: u64) -> Self {
+    pub fn new(settings: Settings, seed: u64) -> Self {
         Self {
             settings,
-            ports: (0..ports).map(|_| None).collect(),
-            counters: vec![Counters::default(); ports],
+            ports: Vec::new(),
+            counters: Vec::new(),
             locator: Locator::new(settings.leave_delay),
             released: Vec::new(),
             random: SmallRng::seed_from_u64(seed),
         }
+    }
+
+    /// Adds a port, or makes one that is down anew.
+    pub fn add_port(&mut self, id: PortId) {
+        put(&mut self.ports, id, None);
+        put(&mut self.counters, id, Counters::default());
     }
 
     /// Runs `action` on a port, if its link is up.

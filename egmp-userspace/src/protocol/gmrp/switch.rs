@@ -13,6 +13,7 @@ use crate::{
     protocol::{
         Outbox, earliest,
         garp::{Kind, Participant},
+        put,
     },
     wire::garp::{self, Event, Message},
 };
@@ -71,25 +72,23 @@ fn record(table: &mut Table, id: PortId, attribute: Attribute, registered: bool)
 }
 
 impl SwitchSide {
-    pub fn new(
-        settings: Settings,
-        ports: impl Iterator<Item = (Declaring, PortMode)>,
-        seed: u64,
-    ) -> Self {
-        let port = |(declaring, mode)| Port {
-            declaring,
-            mode,
-            link: None,
-            neighbours: BTreeSet::new(),
-            counters: Counters::default(),
-        };
-        Self {
-            settings,
-            ports: ports.map(port).collect(),
-            registrations: 0,
-            seed,
-            outbox: Outbox::new(),
-        }
+    pub fn new(settings: Settings, seed: u64) -> Self {
+        Self { settings, ports: Vec::new(), registrations: 0, seed, outbox: Outbox::new() }
+    }
+
+    /// Adds a port, or makes one that is down anew.
+    pub fn add_port(&mut self, id: PortId, declaring: Declaring, mode: PortMode) {
+        put(
+            &mut self.ports,
+            id,
+            Port {
+                declaring,
+                mode,
+                link: None,
+                neighbours: BTreeSet::new(),
+                counters: Counters::default(),
+            },
+        );
     }
 
     /// Starts a port, or tells a running one its new address and MTU.

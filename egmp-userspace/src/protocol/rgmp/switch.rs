@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     forwarding::{Address, Changes, Family, Filter, Origin, Table},
-    protocol::{Discovery, Outbox, Router, earliest, timers::Timers},
+    protocol::{Discovery, Outbox, Router, earliest, put, timers::Timers},
     wire::{
         ip::{Fault, Packet},
         rgmp::Message,
@@ -51,16 +51,30 @@ pub struct SwitchSide {
 }
 
 impl SwitchSide {
-    pub fn new(settings: Settings, source: Ipv4Addr, ports: Vec<PortSettings>) -> Self {
-        let ports =
-            ports.into_iter().map(|settings| Port { settings, ..Port::default() }).collect();
+    pub fn new(settings: Settings, source: Ipv4Addr) -> Self {
         Self {
             settings,
             source,
-            ports,
+            ports: Vec::new(),
             port_timers: Timers::default(),
             join_timers: Timers::default(),
             outbox: Outbox::new(),
+        }
+    }
+
+    /// Adds a port, or makes one that is down anew.
+    pub fn add_port(&mut self, id: PortId, settings: PortSettings) {
+        put(&mut self.ports, id, Port { settings, ..Port::default() });
+    }
+
+    /// Takes an earlier daemon's word that a router has said Hello.
+    pub fn adopt(&mut self, now: Instant, id: PortId, router: IpAddr, table: &mut Table) {
+        let (port, until) =
+            (&mut self.ports[usize::from(id)], now + self.settings.hello_interval * 5);
+        if self.settings.enabled && !port.settings.deaf && port.address.is_some() {
+            port.routers.insert(router, until);
+            port.enabled_until = Some(until);
+            self.settle(now, id, table);
         }
     }
 

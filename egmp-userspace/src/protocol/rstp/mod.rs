@@ -4,6 +4,7 @@
 //! the machines run to rest after every event.
 
 mod changes;
+mod memory;
 mod port;
 mod roles;
 mod transmit;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 use egmp_common::{Mac, PortId, PortSet};
 use serde::{Deserialize, Serialize};
 
+pub use self::memory::PortMemory;
 use self::port::{Info, Port};
 use super::{Outbox, earliest};
 use crate::{
@@ -144,6 +146,11 @@ impl Tree {
         };
         tree.select_root();
         tree
+    }
+
+    /// Adds a port, or makes one that is down anew.
+    pub fn add_port(&mut self, id: PortId, settings: PortSettings) {
+        super::put(&mut self.ports, id, Port::new(u16::from(id) + 1, settings, &self.settings));
     }
 
     fn id(&self) -> BridgeId {

@@ -70,7 +70,7 @@ pub struct Port {
     pub info: Info,
     pub held: Vector,
     pub held_times: Times,
-    held_from: Mac,
+    pub held_from: Mac,
     pub role: Role,
     pub learning: bool,
     pub forwarding: bool,
@@ -89,7 +89,7 @@ pub struct Port {
     pub budget: TokenBucket,
     /// The bridge last heard, and whether there has been more than one.
     neighbour: Option<(Mac, Instant)>,
-    is_shared: bool,
+    pub is_shared: bool,
 }
 
 impl Port {

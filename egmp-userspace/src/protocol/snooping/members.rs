@@ -56,6 +56,10 @@ impl Members {
         Self { memberships: BTreeMap::new(), timers: Timers::default(), usage: vec![[0; 2]; ports] }
     }
 
+    pub fn add_port(&mut self, port: PortId) {
+        crate::protocol::put(&mut self.usage, port, [0; 2]);
+    }
+
     pub fn get(&self, port: PortId, group: IpAddr) -> Option<&Membership> {
         self.memberships.get(&(port, group))
     }

@@ -4,9 +4,9 @@
 //! and sends it on to the ports that should hear it.
 
 mod hosts;
-mod members;
-mod membership;
-mod querier;
+pub(super) mod members;
+pub(super) mod membership;
+pub(super) mod querier;
 mod routers;
 
 use std::{
@@ -23,13 +23,13 @@ use self::{
     querier::Querier,
     routers::Routers,
 };
-use super::{Discovery, Outbox, Router, TokenBucket, earliest};
+use super::{Discovery, Outbox, Router, TokenBucket, earliest, put};
 use crate::{
     forwarding::{Address, Family, Table},
     view::QuerierView,
     wire::{
         ip::{Fault, PIM, Packet},
-        membership::{Message, Query, Record, RecordKind, Version, solicitation},
+        membership::{Message, Record, RecordKind, Version, solicitation},
         pim::hello_holdtime,
         vlmp::Name,
     },
@@ -157,30 +157,72 @@ pub fn is_reserved(group: IpAddr) -> bool {
 }
 
 impl Snooper {
-    pub fn new(settings: Settings, ports: Vec<PortSettings>, table: &mut Table) -> Self {
-        let port = |settings| Port {
+    pub fn new(settings: Settings) -> Self {
+        Self {
             settings,
-            link: None,
-            counters: Counters::default(),
-            solicitations: TokenBucket::new(4, Duration::from_secs(1)),
-        };
-        let with = |has: fn(&PortSettings) -> bool| {
-            (0..=PortId::MAX).zip(&ports).filter(|(_, port)| has(port)).map(|(id, _)| id).collect()
-        };
-        let snooper = Self {
-            settings,
-            learning: with(|port| port.learns),
-            configured: with(|port| port.router == RouterPort::Always),
-            members: Members::new(ports.len()),
-            ports: ports.into_iter().map(port).collect(),
+            learning: PortSet::EMPTY,
+            configured: PortSet::EMPTY,
+            members: Members::new(0),
+            ports: Vec::new(),
             queriers: Family::BOTH.map(|family| Querier::new(family, settings)),
             routers: Routers::default(),
             unsure: None,
             outbox: Outbox::new(),
-        };
-        table.set_snooped(snooper.learning);
-        snooper.publish(table);
-        snooper
+        }
+    }
+
+    /// Adds a port, or makes one that is down anew.
+    pub fn add_port(&mut self, id: PortId, settings: PortSettings, table: &mut Table) {
+        let solicitations = TokenBucket::new(4, Duration::from_secs(1));
+        put(
+            &mut self.ports,
+            id,
+            Port { settings, link: None, counters: Counters::default(), solicitations },
+        );
+        self.members.add_port(id);
+        self.learning.set(id, settings.learns);
+        self.configured.set(id, settings.router == RouterPort::Always);
+        table.set_snooped(self.learning);
+        self.publish(table);
+    }
+
+    /// For each family: whether members are known, and the querier that this one has yielded to.
+    pub fn standing(&self) -> [(bool, Option<IpAddr>); 2] {
+        self.queriers
+            .each_ref()
+            .map(|querier| (querier.is_settled(), querier.other().map(|other| other.address)))
+    }
+
+    /// The routers, and the switches that query.
+    pub fn sightings(&self) -> impl Iterator<Item = (PortId, IpAddr, Discovery)> {
+        self.routers.sightings()
+    }
+
+    /// Takes over what an earlier daemon knew. It lasts as long as a membership does.
+    pub fn adopt(
+        &mut self,
+        now: Instant,
+        standing: [(bool, Option<IpAddr>); 2],
+        sightings: &[(PortId, IpAddr, Discovery)],
+        table: &mut Table,
+    ) {
+        if !self.settings.enabled {
+            return;
+        }
+        self.queriers
+            .iter_mut()
+            .zip(standing)
+            .for_each(|(querier, (is_settled, other))| querier.adopt(now, is_settled, other));
+        for &sighting @ (id, address, _) in sightings {
+            let port = &self.ports[usize::from(id)];
+            if port.link.is_some() && port.settings.router != RouterPort::Never {
+                self.routers.saw(
+                    sighting,
+                    now + self.queriers[Family::of(address) as usize].times().membership,
+                );
+            }
+        }
+        self.publish(table);
     }
 
     fn publish(&self, table: &mut Table) {
@@ -407,18 +449,11 @@ impl Snooper {
 
     /// Asks the one port on which a host has left. Whoever the querier is, it does not know the port.
     fn ask(&mut self, id: PortId, group: IpAddr, doubt: Doubt) {
-        let family = Family::of(group);
-        let querier = &self.queriers[family as usize];
-        let (source, query) =
-            (querier.address(), querier.query(Some(group), self.settings.last_member_interval));
-        if doubt.group || (query.version < Version::Three && !doubt.sources.is_empty()) {
-            return self.send(id, |from| query.frame(from, source));
-        }
+        let querier = &self.queriers[Family::of(group) as usize];
         let mtu = self.ports[usize::from(id)].link.map_or(0, |(_, mtu, _)| mtu);
-        for sources in Vec::from_iter(doubt.sources).chunks(Query::most_sources(family, mtu)) {
-            self.send(id, |from| {
-                Query { sources: sources.to_vec(), ..query.clone() }.frame(from, source)
-            });
+        let source = querier.address();
+        for query in querier.specific_queries(group, doubt, mtu) {
+            self.send(id, |from| query.frame(from, source));
         }
     }
 

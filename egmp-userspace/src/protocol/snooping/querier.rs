@@ -7,7 +7,10 @@ use std::{
 
 use egmp_common::PortId;
 
-use super::{Settings, membership::Times};
+use super::{
+    Settings,
+    membership::{Doubt, Times},
+};
 use crate::{
     forwarding::Family,
     protocol::{earliest, timers::Timers},
@@ -83,6 +86,11 @@ impl Querier {
         self.settled
     }
 
+    pub fn adopt(&mut self, now: Instant, is_settled: bool, other: Option<IpAddr>) {
+        other.map(|other| self.hear(now, other, &self.query(None, self.settings.query_response)));
+        self.settled = is_settled && (self.settings.querier || self.other.is_some());
+    }
+
     /// The version, robustness, interval and response time in force.
     fn parameters(&self) -> (Version, u8, Duration, Duration) {
         let Settings { versions, robustness, query_interval, query_response, .. } = self.settings;
@@ -106,6 +114,19 @@ impl Querier {
         let (version, robustness, interval, _) = self.parameters();
         let version = if group.is_some() { version.max(Version::Two) } else { version };
         Query { version, group, sources: Vec::new(), max_response, robustness, interval }
+    }
+
+    /// The queries that ask whether anyone still wants what is in doubt.
+    pub fn specific_queries(&self, group: IpAddr, doubt: Doubt, mtu: usize) -> Vec<Query> {
+        let query = self.query(Some(group), self.settings.last_member_interval);
+        if doubt.group || (query.version < Version::Three && !doubt.sources.is_empty()) {
+            return vec![query];
+        }
+        let sources = Vec::from_iter(doubt.sources);
+        sources
+            .chunks(Query::most_sources(self.family, mtu))
+            .map(|sources| Query { sources: sources.to_vec(), ..query.clone() })
+            .collect()
     }
 
     /// A port that comes up is asked at once, even if another querier has the job.

@@ -86,6 +86,10 @@ impl Routers {
         }
     }
 
+    pub fn sightings(&self) -> impl Iterator<Item = Sighting> {
+        self.sightings.range(..).map(|(sighting, _)| sighting)
+    }
+
     pub fn list(&self) -> impl Iterator<Item = Router> {
         self.sightings.range(..).filter(|&(sighting, _)| is_router(sighting)).map(
             |((port, address, found_by), until)| Router {

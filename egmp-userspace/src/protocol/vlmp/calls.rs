@@ -108,7 +108,8 @@ impl Vlmp {
             }
             Call::Update(address, names) if names.is_empty() => {
                 let is_his = |record: &super::directory::Record| {
-                    (record.port, record.standing) == (id, Standing::Told(from))
+                    record.port == id
+                        && [from, Mac::ZERO].map(Standing::Told).contains(&record.standing)
                 };
                 if address == Mac::BROADCAST {
                     self.directory.revise(

@@ -20,7 +20,7 @@ use crate::forwarding::{Shared, VlanRule};
 pub enum Standing {
     /// Its frames say enough: its port does not ask, or they are tagged.
     Seen,
-    /// It lies behind the switch with this address.
+    /// It lies behind the switch with this address, which is zero if an earlier daemon was told.
     Told(Mac),
     /// It is on a mixed port's own link: by its own word, or because no switch spoke for it.
     Direct { is_sure: bool },

@@ -1,6 +1,7 @@
 //! The Virtual LAN Management Protocol (Cheriton, 1995), and the switch's knowledge of its VLANs.
 //! Section numbers in this module are the draft's.
 
+mod adoption;
 mod calls;
 mod catalogue;
 mod directory;
@@ -155,6 +156,10 @@ impl Vlmp {
 
     pub fn counters(&self, id: PortId) -> Counters {
         self.ports[usize::from(id)].counters
+    }
+
+    pub fn clear_counters(&mut self, id: PortId) {
+        self.ports[usize::from(id)].counters = Counters::default();
     }
 
     /// Whether a plan's new VLANs fit beside those that are passing through.

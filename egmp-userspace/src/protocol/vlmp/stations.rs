@@ -103,7 +103,7 @@ impl Vlmp {
         }
         let mut record = self.record(now, id, address);
         let was = std::mem::replace(&mut record.standing, Standing::Told(from));
-        if is_whole || was != record.standing {
+        if is_whole || (was != record.standing && was != Standing::Told(Mac::ZERO)) {
             let is_tagged = |entry: &Entry| {
                 self.catalogue
                     .get(entry.vlan)
@@ -116,7 +116,7 @@ impl Vlmp {
         self.store(address, record, is_whole);
     }
 
-    fn find_direct(&mut self, now: Instant, id: PortId, address: Mac, is_sure: bool) {
+    pub(super) fn find_direct(&mut self, now: Instant, id: PortId, address: Mac, is_sure: bool) {
         let mut record = self.record(now, id, address);
         record.entries.retain(|entry| entry.is_seen);
         (record.standing, record.until) = (Standing::Direct { is_sure }, now + self.ageing_time);

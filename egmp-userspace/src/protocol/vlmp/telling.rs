@@ -41,6 +41,11 @@ impl Telling {
         self.restarts.set(id, Some(now + REPEAT));
     }
 
+    pub fn resume(&mut self, id: PortId) {
+        self.starting.set(id, false);
+        self.restarts.set(id, None);
+    }
+
     pub fn greet(&mut self, now: Instant, id: PortId, vlan: Vlan) {
         self.second_greetings.set((id, vlan), Some(now + REPEAT));
         self.greetings.insert((id, vlan));

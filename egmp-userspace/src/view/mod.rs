@@ -1,7 +1,11 @@
 //! What `egmp show` reports. The JSON form of these types is a stable interface.
 
+pub mod diagnosis;
+pub mod routes;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fmt::Display,
     net::{IpAddr, Ipv4Addr},
     time::Instant,
 };
@@ -146,6 +150,21 @@ impl<A: Ord> Selection<A> {
     }
 }
 
+impl<A: Display + Ord> Selection<A> {
+    /// A membership's sources, or a join-all's exclusions, in words.
+    pub fn describe(&self) -> String {
+        fn list(addresses: &BTreeSet<impl Display>) -> String {
+            addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+        }
+        match self.filter {
+            _ if !self.except.is_empty() => format!("all, but nothing to {}", list(&self.except)),
+            FilterMode::Include => format!("only {}", list(&self.sources)),
+            FilterMode::Exclude if self.sources.is_empty() => "all".into(),
+            FilterMode::Exclude => format!("all but {}", list(&self.sources)),
+        }
+    }
+}
+
 impl From<Item> for Selection {
     fn from(item: Item) -> Self {
         match item {
@@ -250,6 +269,8 @@ pub struct QuerierView {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct StatsView {
     pub ports: Vec<PortStats>,
+    /// The routed ones.
+    pub interfaces: Vec<InterfaceStats>,
     pub tables: TableStats,
     pub queriers: Vec<QuerierView>,
 }
@@ -257,6 +278,32 @@ pub struct StatsView {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PortStats {
     pub name: String,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    #[serde(flatten)]
+    pub membership: MembershipCounters,
+    pub stp: rstp::Counters,
+    pub vlmp: vlmp::Counters,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct InterfaceStats {
+    pub name: String,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+impl StatsView {
+    /// The ports, and then the routed interfaces.
+    pub fn traffic(&self) -> impl Iterator<Item = (&String, &Traffic)> {
+        let ports = self.ports.iter().map(|port| (&port.name, &port.traffic));
+        ports.chain(self.interfaces.iter().map(|interface| (&interface.name, &interface.traffic)))
+    }
+}
+
+/// What the data path has counted on a port or a routed interface.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Traffic {
     pub rx_frames: u64,
     pub rx_bytes: u64,
     pub tx_frames: u64,
@@ -268,10 +315,6 @@ pub struct PortStats {
     pub control_send_errors: u64,
     pub drops: BTreeMap<String, u64>,
     pub passed_to_tc: BTreeMap<String, u64>,
-    #[serde(flatten)]
-    pub membership: MembershipCounters,
-    pub stp: rstp::Counters,
-    pub vlmp: vlmp::Counters,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, derive_more::Add)]
@@ -301,6 +344,7 @@ pub struct VlanView {
 pub struct TableStats {
     pub groups: usize,
     pub sources: usize,
+    pub routes: usize,
     pub port_sets: usize,
     /// Map writes that the kernel refused. Each is tried again until it succeeds.
     pub write_errors: u64,

@@ -1,0 +1,183 @@
+//! The programs of a routed interface. XDP forwards what needs nothing else, and tc does the rest.
+
+use aya_ebpf::{
+    bindings::{
+        TC_ACT_OK, TC_ACT_SHOT,
+        xdp_action::{XDP_DROP, XDP_PASS},
+    },
+    btf_maps::{Array, LpmTrie, PerCpuArray, lpm_trie::Key},
+    helpers::generated::{bpf_clone_redirect, bpf_redirect},
+    macros::{btf_map, xdp},
+    programs::{TcContext, XdpContext},
+};
+use egmp_common::{
+    MAX_PORTS, Mac, PortId, PortSet,
+    counters::DropReason,
+    maps::tick,
+    packet::Packet,
+    routing::{
+        InterfaceEntry, RouteCounters, RouteEntry, RouteKey, Routes, Ruling, TTL_WORD, aged,
+        report::*, route,
+    },
+};
+
+use crate::{
+    ingress::{Arrival, count_drop, count_sent, for_each, now},
+    maps::{CONFIGURED, PORT_NUMBERS, PORTS, count},
+    report,
+    runtime::{TcFrame, XdpFrame, write},
+    tc::egress,
+    xdp::{count_redirected, length, redirect},
+};
+
+#[btf_map]
+static ROUTES: LpmTrie<RouteKey, RouteEntry, CONFIGURED> = LpmTrie::new();
+#[btf_map]
+static ROUTE_COUNTERS: PerCpuArray<RouteCounters, CONFIGURED> = PerCpuArray::new();
+/// The ranges of groups that have a rendezvous point.
+#[btf_map]
+static RP_RANGES: LpmTrie<[u8; 4], u32, CONFIGURED> = LpmTrie::new();
+#[btf_map]
+static INTERFACES: Array<InterfaceEntry, MAX_PORTS> = Array::new();
+
+struct Maps;
+
+impl Routes for Maps {
+    #[inline(always)]
+    fn route(&self, key: RouteKey) -> Option<&RouteEntry> {
+        ROUTES.get(&Key::new(64, key))
+    }
+
+    #[inline(always)]
+    fn has_rp(&self, group: [u8; 4]) -> bool {
+        RP_RANGES.get(&Key::new(32, group)).is_some()
+    }
+}
+
+#[inline(always)]
+pub fn rule(port: PortId, packet: &impl Packet) -> Option<Ruling<'static>> {
+    route(&Maps, port, INTERFACES.get(port.into())?, packet)
+}
+
+#[inline(always)]
+fn host_listens(port: PortId) -> bool {
+    INTERFACES.get(port.into()).is_some_and(|entry| entry.flags & InterfaceEntry::LISTENS != 0)
+}
+
+#[inline(always)]
+fn count_route(ruling: &Ruling<'_>, length: u64) {
+    if let Some(counters) = ruling.route.and_then(|route| ROUTE_COUNTERS.get_ptr_mut(route.slot)) {
+        // SAFETY: the value is this CPU's own, and these programs run with bottom halves off.
+        let counters = unsafe { &mut *counters };
+        if ruling.reports & FORWARDED != 0 {
+            (counters.packets, counters.bytes) = (counters.packets + 1, counters.bytes + length);
+        } else if ruling.reports == 0 {
+            counters.wrong_interface += 1;
+        }
+    }
+}
+
+#[xdp(frags)]
+pub fn egmp_route_xdp(context: XdpContext) -> u32 {
+    forward_in_xdp(&context).unwrap_or(XDP_PASS)
+}
+
+#[inline(always)]
+fn forward_in_xdp(context: &XdpContext) -> Option<u32> {
+    let (arrival, frame) = (Arrival::on(context.ingress_ifindex() as u32)?, XdpFrame(context));
+    let ruling = rule(arrival.port, &frame)?;
+    let (mut others, word) = (ruling.ports, frame.bytes(TTL_WORD).map(u64::from_be_bytes)?);
+    let first =
+        others.pop().filter(|_| ruling.reports == FORWARDED && !host_listens(arrival.port))?;
+    let word = u64::from(aged((word >> 32) as u32)?) << 32 | word & 0xffff_ffff;
+    arrival.frame.tick = tick(now());
+    let (action, length) = (redirect(context, &arrival, &ruling.ports)?, length(context));
+    // Each copy of a broadcast gets its address from the devmap's program instead.
+    if write(context, TTL_WORD, word.to_be_bytes())
+        .and(set_source(context, PORTS.get(first.into())?.address))
+        .is_none()
+    {
+        return Some(XDP_DROP);
+    }
+    count_route(&ruling, length);
+    count_redirected(&arrival, ruling.ports, length);
+    Some(action)
+}
+
+#[inline(always)]
+fn set_source(context: &XdpContext, address: Mac) -> Option<()> {
+    write(context, 6, (address.bits() | 0x0008 << 48).to_le_bytes())
+}
+
+#[xdp(frags, map = "devmap")]
+pub fn egmp_route_copy(context: XdpContext) -> u32 {
+    // SAFETY: the pointer is this program's context. The map is preallocated, and any bytes are a `u32`.
+    let port = unsafe { PORT_NUMBERS.get((*context.ctx).egress_ifindex) };
+    port.and_then(|&port| set_source(&context, PORTS.get(port)?.address))
+        .map_or(XDP_DROP, |()| XDP_PASS)
+}
+
+crate::classifier!(egmp_route_tc, run);
+
+#[inline(always)]
+fn run(context: TcContext) -> i32 {
+    forward_in_tc(&context).unwrap_or(TC_ACT_OK)
+}
+
+#[inline(always)]
+fn forward_in_tc(context: &TcContext) -> Option<i32> {
+    // SAFETY: the pointer is this program's context.
+    let arrival = Arrival::on(unsafe { (*context.skb.skb).ifindex })?;
+    let (ruling, length) = (rule(arrival.port, &TcFrame(context))?, context.len().into());
+    arrival.received(length);
+    count_route(&ruling, length);
+    if ruling.reports & !FORWARDED != 0 {
+        count(arrival.port, |counters| counters.control_frames += 1);
+        // The bit is set only if the daemon knows, so that a lost report is repeated.
+        if report::routed(context, &arrival, ruling.reports)
+            && ruling.reports & SPT != 0
+            && let Some(route) = ruling.route
+        {
+            // SAFETY: a map's value is writable, and other CPUs only ever store this same word.
+            unsafe {
+                (&raw const route.flags).cast_mut().write_volatile(route.flags | RouteEntry::SPT)
+            };
+        }
+    }
+    if let Some(reason) = ruling.refusal {
+        count_drop(arrival.port, reason);
+    }
+    if ruling.ports.is_empty() {
+        return None;
+    }
+    let word = aged(TcFrame(context).u32_at(TTL_WORD)?)?;
+    context.store(TTL_WORD, &word.to_be_bytes(), 0).ok()?;
+    Some(replicate(context, ruling.ports, host_listens(arrival.port)))
+}
+
+/// Sends a clone to each port. The last gets the frame itself, unless the host does.
+#[inline(always)]
+fn replicate(context: &TcContext, mut ports: PortSet, keeps: bool) -> i32 {
+    let (skb, last) = (context.skb.skb, if keeps { None } else { ports.pop() });
+    let address_to = move |port: PortId| {
+        let context = TcContext::new(skb);
+        let ifindex = egress(&context, port)?;
+        context.store(6, &PORTS.get(port.into())?.address.octets(), 0).ok()?;
+        count_sent(port, context.len().into());
+        Some(ifindex)
+    };
+    for_each(ports, move |port| {
+        // SAFETY: the pointer is this program's context, and no frame pointer is used later.
+        if address_to(port)
+            .is_some_and(|ifindex| unsafe { bpf_clone_redirect(skb, ifindex, 0) } != 0)
+        {
+            count_drop(port, DropReason::SendFailed);
+        }
+    });
+    match last {
+        // SAFETY: the helper takes plain integers.
+        Some(port) => address_to(port)
+            .map_or(TC_ACT_SHOT, |ifindex| unsafe { bpf_redirect(ifindex, 0) as i32 }),
+        None => TC_ACT_OK,
+    }
+}
