@@ -43,7 +43,7 @@ pub fn mac_of(group: IpAddr) -> Mac {
     }
 }
 
-fn checksum(data: &[u8]) -> [u8; 2] {
+pub fn checksum(data: &[u8]) -> [u8; 2] {
     let sum: u32 = data
         .chunks(2)
         .map(|pair| u32::from(pair[0]) * 256 + u32::from(*pair.get(1).unwrap_or(&0)))
@@ -93,6 +93,14 @@ pub fn packet(
         0x86dd,
         &[&[0x60, 0, 0, 0][..], &length, &[next, 1], &addresses, options, &payload].concat(),
     )
+}
+
+/// An IPv4 frame with another time to live.
+pub fn with_ttl(mut frame: Vec<u8>, ttl: u8) -> Vec<u8> {
+    (frame[22], frame[24], frame[25]) = (ttl, 0, 0);
+    let sum = checksum(&frame[14..14 + usize::from(frame[14] & 0xf) * 4]);
+    frame[24..26].copy_from_slice(&sum);
+    frame
 }
 
 pub fn datagram(from: Mac, source: IpAddr, group: IpAddr) -> Vec<u8> {

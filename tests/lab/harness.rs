@@ -93,6 +93,11 @@ impl Process {
         Self::start(&host.namespace, &format!("host eth0 {options}"), "", "agent show eth0")
     }
 
+    pub fn end(&mut self, signal: nix::sys::signal::Signal) {
+        self.daemon.signal(signal).unwrap();
+        until("the daemon to end", || self.daemon.has_ended());
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
     }

@@ -139,3 +139,37 @@ fn each_mistake_is_one_message_with_its_line() {
         format!("{:#}", Config::load("/dev/zero".as_ref()).unwrap_err()).contains("larger than")
     );
 }
+
+#[test]
+fn keywords_have_any_case_and_names_keep_theirs() {
+    let written = "DataPath = 'TC'\n[PORT.Eth1]\nMode = 'Normal'\nFast-Leave = True\nVLANS = ['Red']\n[Vlan.Red]\nMACS = ['0200.0000.00AB']\n[EGMP]\nLeave-Delay = '20MS'";
+    let plain = "datapath = 'tc'\n[port.Eth1]\nmode = 'normal'\nfast-leave = true\nvlans = ['Red']\n[vlan.Red]\nmacs = ['02-00-00-00-00-ab']\n[egmp]\nleave-delay = '20ms'";
+    let config = Config::parse(written).unwrap();
+    assert!(
+        config == Config::parse(plain).unwrap()
+            && config.ports[0].name == "Eth1"
+            && config.warnings().is_empty()
+    );
+}
+
+#[test]
+fn mistakes_in_spelling_routing_and_patterns_name_their_line() {
+    for (text, due) in [
+        (
+            "\n[egmp]\nleave_delay = '1s'",
+            "line 3: unknown field `leave_delay`: did you mean `leave-delay`?",
+        ),
+        ("[port.a]\nmode = 'nromal'", "line 2: unknown variant `nromal`: did you mean `normal`?"),
+        ("[stp]\n[STP]", "line 2: `stp` is also spelt in another letter case"),
+        ("[esl]\ninterfaces = ['a']\n[port.a]", "line 3: a cannot be both"),
+        ("[esl]\nrgmp = ['a']", "line 2: \"a\" is not among"),
+        ("[esl.rp]\n'10.0.0.0/8' = ['10.0.0.1']", "line 2: \"10.0.0.0/8\" is not a group"),
+        ("[esl.rp]\n'239.1.0.0/8' = ['10.0.0.1']", "use 239.0.0.0/8"),
+        ("[esl.rp]\n'239.0.0.0/8' = []", "needs from 1 to 16"),
+        ("[port.'v*']\n[[rule]]\naction = 'deny'\nports = ['v*']", "line 4: \"v*\" is a pattern"),
+        ("host-interface = 'fifteen-letters'", "at most 14 bytes"),
+    ] {
+        let message = Config::parse(text).unwrap_err().to_string();
+        assert!(message.contains(due), "{message}");
+    }
+}

@@ -23,8 +23,10 @@ use ipnet::Ipv4Net;
 use super::{maps::sum, privileges};
 use crate::{protocol::esl::RouteId, switch::Tables};
 
+/// A map outlasts its daemon only if an attached program uses it. So the switch's maps are gone
+/// where all interfaces are routed, and the routes where none is.
 const PASSED_ON: [&str; 8] =
-    ["BRIDGE", "POLICIES", "GROUPS", "SOURCES", "STATIONS", "MEMBERS", "COUNTERS", "ROUTES"];
+    ["BRIDGE", "COUNTERS", "POLICIES", "GROUPS", "SOURCES", "STATIONS", "MEMBERS", "ROUTES"];
 
 /// Opening a map by its id takes `CAP_SYS_ADMIN`, so a daemon without that pins its maps here.
 /// Pins alone would not do: `ip netns exec` hides this file system.
@@ -61,19 +63,18 @@ impl Handles {
         PASSED_ON.into_iter().map(handle).collect::<Result<_>>().map(Self)
     }
 
+    /// Opens those that are left.
     pub fn open(owner: u64, ids: &BTreeMap<String, u32>) -> Result<Self> {
-        let handle = |name: &'static str| {
-            let by_id = || {
-                anyhow::Ok(MapData::from_id(*ids.get(name).context("its record is incomplete")?)?)
-            };
-            Ok((
-                name,
-                MapData::from_pin(pins(owner).join(name))
-                    .or_else(|_| by_id())
-                    .context("cannot open its maps")?,
-            ))
-        };
-        PASSED_ON.into_iter().map(handle).collect::<Result<_>>().map(Self)
+        let mut maps = BTreeMap::new();
+        for name in PASSED_ON {
+            let id = *ids.get(name).context("its record is incomplete")?;
+            match MapData::from_pin(pins(owner).join(name)).or_else(|_| MapData::from_id(id)) {
+                Ok(map) => _ = maps.insert(name, map),
+                Err(_) if is_gone(id) => {}
+                Err(error) => return Err(error).context("cannot open its maps"),
+            }
+        }
+        Ok(Self(maps))
     }
 
     pub fn try_clone(&self) -> Result<Self> {
@@ -104,7 +105,9 @@ impl Handles {
         name: &str,
         kind: fn(MapData) -> Map,
     ) -> Result<T> {
-        kind(duplicate(&self.0[name])?).try_into().with_context(|| format!("its map {name}"))
+        kind(duplicate(self.0.get(name).with_context(|| format!("its map {name} has gone"))?)?)
+            .try_into()
+            .with_context(|| format!("its map {name}"))
     }
 
     fn entries<K: Pod, V: Pod>(&self, name: &str) -> Result<Vec<(K, V)>> {

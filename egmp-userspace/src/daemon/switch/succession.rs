@@ -123,15 +123,27 @@ fn rebuilding(error: &anyhow::Error) {
 }
 
 fn adopt(record: &Record, handles: &Handles, plane: &mut Plane) -> Result<()> {
-    let tables = handles.tables(record.switch.vlans.keys().copied())?;
     let Plane { switch, ports, routing, .. } = plane;
-    switch.adopt(Instant::now(), &record.switch, &tables, |id| ports.get(id)?.carrier())?;
+    if record
+        .switch
+        .ports
+        .values()
+        .any(|old| ports.named(&old.name).and_then(|id| ports.get(id)?.running()).is_some())
+    {
+        let tables = handles.tables(record.switch.vlans.keys().copied())?;
+        switch.adopt(Instant::now(), &record.switch, &tables, |id| ports.get(id)?.carrier())?;
+        log::info!(
+            "took over {} groups and {} addresses",
+            tables.groups.len(),
+            tables.stations.len()
+        );
+    }
     let names = record.switch.ports.iter().map(|(id, port)| (id, &port.name)).chain(&record.routed);
     for (&old, new) in names.filter_map(|(old, name)| Some((old, ports.named(name)?))) {
         switch.maps_mut().set_counters(new, handles.counters(old)?)?;
     }
-    let mut routes = handles.routes()?;
-    if let Some(routing) = routing {
+    if let Some(routing) = routing.as_mut().filter(|_| !record.routed.is_empty()) {
+        let mut routes = handles.routes()?;
         let renumber = |old| {
             ports
                 .named(record.routed.get(&old)?)
@@ -145,12 +157,7 @@ fn adopt(record: &Record, handles: &Handles, plane: &mut Plane) -> Result<()> {
         });
         routing.follow_kernel(ports);
         routing.router.adopt(Instant::now(), &neighbours, &routes);
+        log::info!("took over {} routes", routes.len());
     }
-    log::info!(
-        "took over {} groups, {} addresses and {} routes",
-        tables.groups.len(),
-        tables.stations.len(),
-        routes.len()
-    );
     Ok(())
 }

@@ -116,6 +116,8 @@ pub struct Group {
     /// What was last sent, and the rendezvous point that it named.
     pub said: (BTreeMap<Hop, Wishes>, Option<Ipv4Addr>),
     pub overrides: BTreeMap<Hop, Override>,
+    /// Whether a source's entry has found no room since the last refresh. Its packets are then not reported.
+    pub was_refused: bool,
     pub refresh_at: Option<Instant>,
     pub reachable_at: Option<Instant>,
 }

@@ -80,7 +80,7 @@ impl<F: Forwarder> Router<F> {
                     .max_by_key(|mask| mask.prefix_len());
                 let prefix = subnet.copied().unwrap_or(source.into());
                 if group.entries.contains_key(&STAR) {
-                    router.open_tree(now, group, prefix);
+                    group.was_refused = router.open_tree(now, group, prefix).is_none();
                 }
             });
         }

@@ -79,8 +79,7 @@ impl<F: Forwarder> Router<F> {
         let (mut trees, mut stack) = (Trees::default(), Vec::<(Ipv4Net, Branch)>::new());
         let has_other_rps = !self.other_rps(address).is_empty();
         let shared_path = group.entries.get(&STAR).and_then(|star| star.path);
-        let watches = self.settings.shortest_path != ShortestPath::Never
-            && self.has_room(Ipv4Addr::BROADCAST.into());
+        let watches = self.settings.shortest_path != ShortestPath::Never && !group.was_refused;
         for (&prefix, entry) in &group.entries {
             while stack.pop_if(|(outer, _)| !outer.contains(&prefix)).is_some() {}
             let mut branch = stack.last().map(|(_, outer)| outer.clone()).unwrap_or_default();

@@ -21,6 +21,7 @@ impl<F: Forwarder> Router<F> {
     pub(super) fn settle(&mut self, now: Instant, address: Ipv4Addr) {
         let Some(mut group) = self.groups.remove(&address) else { return };
         let is_due = group.refresh_at.is_some_and(|due| due <= now);
+        group.was_refused &= !is_due;
         self.follow_traffic(now, address, &mut group, is_due);
         self.age_entries(now, &mut group);
         let listed = self.open_for_members(now, address, &mut group);
