@@ -23,7 +23,7 @@ use egmp::{
 };
 
 use crate::{
-    contender::{Contender, EGMP, run},
+    contender::{Contender, EGMP, Running, run},
     statistics::quantile,
     traffic::{datagram, igmp_report},
 };
@@ -32,7 +32,7 @@ use crate::{
 const SILENCE: u32 = 2000;
 
 struct Rig {
-    _daemons: [Option<Daemon>; 2],
+    _daemons: (Option<Daemon>, Running),
     _switch: Namespace,
     igmp: bool,
     sender: Host,
@@ -50,7 +50,9 @@ impl Rig {
         );
         run(&member.namespace, "ip address add 192.0.2.2/24 dev eth0")?;
         run(&member.namespace, "ip route add 224.0.0.0/4 dev eth0")?;
-        let daemon = contender.start(&switch, &["p0".into(), "p1".into()], &[], igmp)?;
+        let daemon = contender.start(&switch, &["p0".into(), "p1".into()], &[], |port| {
+            if igmp || port.is_none() { "" } else { "mode = 'normal'" }.into()
+        })?;
         let mut agent = member.namespace.command(EGMP);
         agent.args(["host", "eth0", "--log", "error"]).env_remove("EGMP_SOCKET");
         let agent = (by_application && !igmp).then(|| Daemon::start(&mut agent, "")).transpose()?;
@@ -58,7 +60,7 @@ impl Rig {
             .then(|| member.namespace.enter(|| Ok(UdpSocket::bind("0.0.0.0:0")?)))
             .transpose()?;
         let rig =
-            Self { _daemons: [agent, daemon], _switch: switch, igmp, sender, member, application };
+            Self { _daemons: (agent, daemon), _switch: switch, igmp, sender, member, application };
         // The first change may meet a switch that still floods, or an agent that is still starting.
         let first = Ipv4Addr::new(239, 2, 0, 1);
         rig.time(first, true).and_then(|_| rig.time(first, false))?;
@@ -120,12 +122,9 @@ pub fn compare() -> Result<()> {
         "| Asked by | Switch | Joins | Median | p99 | Leaves | Median | Longest |\n|---|---|---:|---:|---:|---:|---:|---:|"
     );
     for (by_application, joins) in [(false, 1000), (true, 100)] {
-        for (contender, igmp) in [
-            (Contender::Bridge, true),
-            (Contender::Xdp, true),
-            (Contender::Xdp, false),
-            (Contender::Tc, false),
-        ] {
+        for (contender, igmp) in
+            [(Contender::Bridge, true), (Contender::Xdp, true), (Contender::Xdp, false)]
+        {
             let rig = Rig::new(contender, igmp, by_application)?;
             let leaves = if igmp { 3 } else { 100 };
             let (mut starts, mut stops) = (Vec::new(), Vec::new());

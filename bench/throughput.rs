@@ -1,329 +1,242 @@
-//! Frames per second through one ingress port to 0 to 16 members.
-//!
-//! ```text
-//! wire-fed:   socket -- feed0 = feed1 [XDP: 64 copies] --+
-//!                                                        e0 = ingress [switch] p1 = e1 [XDP: count] ...
-//! socket-fed: UDP socket --------------------------------+
-//! ```
+//! Frames per second through one ingress port, for each switch in turn.
 
-use std::{
-    fs,
-    net::{Ipv4Addr, UdpSocket},
-    time::{Duration, Instant},
-};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use aya::{
-    Ebpf,
-    maps::{DevMap, PerCpuArray},
-    programs::{Xdp, XdpMode},
-};
-use egmp::{
-    datapath::{ethtool::Offload, link::Links, packet::PacketSocket},
-    lab::{Daemon, Namespace, wait_until},
-};
-use egmp_common::Mac;
-use netlink_packet_route::{
-    RouteNetlinkMessage,
-    link::{LinkAttribute, LinkMessage},
-};
-use nix::{
-    mount::{MsFlags, mount},
-    sched::{CloneFlags, unshare},
-};
+use anyhow::{Context, Result};
 
 use crate::{
-    contender::{Contender, run},
+    contender::Contender,
+    rig::{Case, FAN_OUTS, Feed, Plan, Rig, Sample, Variant},
     statistics::{geometric_mean, median, quantile, spread},
-    traffic::{HEADERS, SOURCE, datagram, pin},
 };
 
-const FAN_OUTS: [usize; 6] = [0, 1, 2, 4, 8, 16];
-const SIZES: [usize; 2] = [64, 1500];
-const RECEIVERS: usize = 16;
-const SENDER: Mac = Mac::new([2, 0, 0, 0, 0, 1]);
-/// A measurement in which a member misses more than this share of its frames is void.
-const MOST_LOSS: f64 = 0.01;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Feed {
-    Wire,
-    Socket,
-}
+pub const SIZES: [usize; 2] = [64, 1500];
 
 #[derive(Clone, Copy)]
-struct Sample {
-    /// Copies delivered in a second; with no member, frames discarded.
-    rate: f64,
-    /// The share of the time that the ingress port's thread ran.
-    busy: f64,
-    /// The share of its copies that the worst served member missed.
-    loss: f64,
+pub struct Method {
+    pub rounds: u16,
+    pub time: Duration,
+    pub cpus: [usize; 2],
 }
 
-/// The group that has this many members.
-fn group(fan_out: usize) -> Ipv4Addr {
-    Ipv4Addr::new(239, 1, 1, fan_out as u8)
+/// One case's samples, for each rig.
+pub struct Row {
+    pub size: usize,
+    pub case: Case,
+    samples: Vec<Vec<Sample>>,
 }
 
-struct Rig {
-    _daemon: Option<Daemon>,
-    helpers: Ebpf,
-    switch: Namespace,
-    outside: Namespace,
-    ingress: String,
-    /// The interface index of each receiver.
-    receivers: Vec<u32>,
-    /// When wire-fed, the kernel thread that polls the ingress port.
-    poller: Option<i32>,
-    sender_cpu: usize,
-}
+impl Row {
+    fn median(&self, column: usize, of: fn(&Sample) -> f64) -> f64 {
+        median(self.samples[column].iter().map(of))
+    }
 
-fn attach(helpers: &mut Ebpf, name: &str, interfaces: &[String]) -> Result<()> {
-    let program: &mut Xdp = helpers.program_mut(name).context("no such helper")?.try_into()?;
-    program.load()?;
-    Ok(interfaces
-        .iter()
-        .try_for_each(|interface| program.attach(interface, XdpMode::Driver).map(drop))?)
-}
+    pub fn rate(&self, column: usize) -> f64 {
+        self.median(column, |sample| sample.rate)
+    }
 
-impl Rig {
-    fn new(contender: Contender, feed: Feed, cpus: [usize; 2]) -> Result<Self> {
-        let (switch, outside) = (Namespace::new()?, Namespace::new()?);
-        // The name tells this port's kernel thread from any other's.
-        let ingress = format!("i{:06x}", rand::random::<u32>() >> 8);
-        let ports: Vec<_> = [ingress.clone()]
-            .into_iter()
-            .chain((1..=RECEIVERS).map(|port| format!("p{port}")))
-            .collect();
-        let ends: Vec<_> = (0..=RECEIVERS).map(|port| format!("e{port}")).collect();
-        ports
-            .iter()
-            .zip(&ends)
-            .try_for_each(|(port, end)| switch.connect(port, &outside, end, None))?;
-        outside.connect("feed0", &outside, "feed1", None)?;
-        run(&outside, &format!("ip address add {SOURCE}/24 dev e0"))?;
-        run(&outside, "ip route add 224.0.0.0/4 dev e0")?;
+    fn time(&self, column: usize) -> f64 {
+        self.median(column, |sample| sample.nanoseconds)
+    }
 
-        let mut helpers = Ebpf::load(aya::include_bytes_aligned!("../egmp-userspace/bpf/bench.o"))?;
-        let receivers = outside.enter(|| {
-            let mut links = Links::open()?;
-            let indices = ends
-                .iter()
-                .map(|end| Ok(links.ethernet(end)?.ifindex))
-                .collect::<Result<Vec<_>>>()?;
-            let mut copies: DevMap<_> =
-                helpers.map_mut("COPIES").context("no such map")?.try_into()?;
-            (0..copies.len()).try_for_each(|copy| copies.set(copy, indices[0], None, 0))?;
-            attach(&mut helpers, "feed", &["feed1".into()])?;
-            attach(&mut helpers, "sink", &ends[1..])?;
-            Offload::TxChecksum.set("e0", contender != Contender::Xdp)?;
-            Ok(indices[1..].to_vec())
-        })?;
+    fn cell(&self, column: usize) -> String {
+        format!(
+            "{:.2} ±{:.0}%",
+            self.rate(column) / 1e6,
+            spread(self.samples[column].iter().map(|sample| sample.rate)) * 100.0
+        )
+    }
 
-        let members: Vec<_> = FAN_OUTS
-            .iter()
-            .flat_map(|&fan_out| (1..=fan_out).map(move |port| (port, group(fan_out))))
-            .collect();
-        let daemon = contender.start(&switch, &ports, &members, true)?;
-        let poller =
-            (feed == Feed::Wire).then(|| start_poller(&switch, &ingress, cpus[1])).transpose()?;
-        let rig = Self {
-            _daemon: daemon,
-            helpers,
-            switch,
-            outside,
-            ingress,
-            receivers,
-            poller,
-            sender_cpu: cpus[0],
+    fn label(&self) -> String {
+        let case = match self.case {
+            Case::Unwanted => "Unwanted".into(),
+            Case::Filtered => "Filtered".into(),
+            Case::Members(count) => count.to_string(),
         };
-        wait_until("the switch to filter", || {
-            [0, RECEIVERS]
-                .iter()
-                .all(|&fan_out| rig.measure(fan_out, 64, Duration::from_millis(20)).is_ok())
-        })?;
-        Ok(rig)
+        format!("{} | {case}", self.size)
+    }
+}
+
+pub fn heading(columns: &[&str]) {
+    println!("| {} |\n|{}", columns.join(" | "), "---:|".repeat(columns.len()));
+}
+
+impl Method {
+    fn plan(self, contender: Contender, feed: Feed) -> Plan {
+        Plan { contender, feed, variant: Variant::Plain, ports: 17, cpus: self.cpus }
     }
 
-    /// The frames that the switch has taken in, and those that each receiver has counted.
-    fn counts(&self) -> Result<(u64, Vec<u64>)> {
-        let mut request = LinkMessage::default();
-        request.attributes.push(LinkAttribute::IfName(self.ingress.clone()));
-        let answers = self
-            .switch
-            .enter(|| Ok(Links::open()?.0.request(RouteNetlinkMessage::GetLink(request), 0)?))?;
-        let [RouteNetlinkMessage::NewLink(link)] = &answers[..] else {
-            anyhow::bail!("no ingress port")
-        };
-        let taken = link.attributes.iter().find_map(|attribute| match attribute {
-            LinkAttribute::Stats64(statistics) => Some(statistics.rx_packets),
-            _ => None,
-        });
-        let received: PerCpuArray<_, u64> =
-            self.helpers.map("RECEIVED").context("no such map")?.try_into()?;
-        let received =
-            self.receivers.iter().map(|ifindex| Ok(received.get(ifindex, 0)?.iter().sum()));
-        Ok((taken.context("no statistics")?, received.collect::<Result<_>>()?))
-    }
-
-    /// The counts once no frame is on its way.
-    fn settled_counts(&self) -> Result<(u64, Vec<u64>)> {
-        let mut last = self.counts()?;
-        loop {
-            std::thread::sleep(Duration::from_millis(2));
-            if std::mem::replace(&mut last, self.counts()?) == last {
-                return Ok(last);
-            }
-        }
-    }
-
-    fn poller_time(&self) -> Result<Duration> {
-        let Some(poller) = self.poller else { return Ok(Duration::ZERO) };
-        let statistics = fs::read_to_string(format!("/proc/{poller}/schedstat"))?;
-        Ok(Duration::from_nanos(statistics.split(' ').next().unwrap_or_default().parse()?))
-    }
-
-    /// Sends as fast as it can, and returns for how long it did.
-    fn send(&self, group: Ipv4Addr, size: usize, time: Duration) -> Result<Duration> {
-        pin(0, self.sender_cpu)?;
-        let (raw, feed, frame) = (
-            PacketSocket::open()?,
-            Links::open()?.ethernet("feed0")?.ifindex,
-            datagram(SENDER, group, size),
-        );
-        let udp = UdpSocket::bind((SOURCE, 0))?;
-        udp.set_multicast_loop_v4(false)?;
-        udp.connect((group, 5000))?;
-        let started = Instant::now();
-        while started.elapsed() < time {
-            for _ in 0..8 {
-                match self.poller {
-                    Some(_) => raw.send(feed, &frame)?,
-                    None => _ = udp.send(&frame[HEADERS..])?,
+    /// All rigs stand at once, and take turns at each case.
+    fn run(
+        self,
+        plans: &[Plan],
+        cases: impl IntoIterator<Item = (usize, Case)>,
+    ) -> Result<Vec<Row>> {
+        let mut rigs = plans.iter().copied().map(Rig::new).collect::<Result<Vec<_>>>()?;
+        let mut rows = Vec::from_iter(cases.into_iter().map(|(size, case)| Row {
+            size,
+            case,
+            samples: vec![Vec::new(); plans.len()],
+        }));
+        for _ in 0..self.rounds {
+            for row in &mut rows {
+                for ((rig, plan), samples) in rigs.iter_mut().zip(plans).zip(&mut row.samples) {
+                    samples.push(
+                        rig.measure(row.case, row.size, self.time)
+                            .context(plan.contender.name())?,
+                    );
                 }
             }
         }
-        Ok(started.elapsed())
+        Ok(rows)
     }
+}
 
-    /// Fails unless the members, and only they, got what the switch took in.
-    fn measure(&self, fan_out: usize, size: usize, time: Duration) -> Result<Sample> {
-        let (before, ran) = (self.settled_counts()?, self.poller_time()?);
-        let seconds = self.outside.enter(|| self.send(group(fan_out), size, time))?.as_secs_f64();
-        let (after, ran) = (self.settled_counts()?, self.poller_time()? - ran);
-        let taken = after.0 - before.0;
-        let copies: Vec<_> =
-            after.1.iter().zip(before.1).map(|(after, before)| after - before).collect();
-        let (members, others) = copies.split_at(fan_out);
-        let loss = 1.0 - *members.iter().min().unwrap_or(&taken) as f64 / taken as f64;
-        ensure!(
-            taken > 0
-                && loss <= MOST_LOSS
-                && members.iter().all(|&copies| copies <= taken)
-                && others.iter().all(|&copies| copies == 0),
-            "wrong delivery: {taken} frames to {fan_out} members made {copies:?}"
+fn forwarding() -> impl Iterator<Item = (usize, Case)> {
+    SIZES.into_iter().flat_map(|size| FAN_OUTS.map(|fan_out| (size, Case::Members(fan_out))))
+}
+
+fn mean(rows: &[Row], of: impl Fn(&Row) -> f64) -> f64 {
+    geometric_mean(&Vec::from_iter(rows.iter().map(of)))
+}
+
+fn print_rates(contenders: &[Contender], rows: &[Row]) {
+    heading(
+        &[
+            &["Bytes", "Fan-out"][..],
+            &Vec::from_iter(contenders.iter().map(|contender| contender.name())),
+        ]
+        .concat(),
+    );
+    for row in rows {
+        println!(
+            "| {} | {} |",
+            row.label(),
+            Vec::from_iter((0..contenders.len()).map(|column| row.cell(column))).join(" | ")
         );
-        let frames = if fan_out == 0 { taken } else { members.iter().sum() };
-        Ok(Sample { rate: frames as f64 / seconds, busy: ran.as_secs_f64() / seconds, loss })
     }
-}
-
-/// Gives the port a polling thread on a CPU of its own, as a NIC's interrupt would have.
-fn start_poller(switch: &Namespace, port: &str, cpu: usize) -> Result<i32> {
-    switch.enter(|| {
-        Offload::Gro.set(port, true)?;
-        // This thread's own mounts, which end with it, so that sysfs shows the switch's namespace.
-        unshare(CloneFlags::CLONE_NEWNS)?;
-        mount(
-            None::<&str>,
-            "/",
-            None::<&str>,
-            MsFlags::MS_REC | MsFlags::MS_PRIVATE,
-            None::<&str>,
-        )?;
-        mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), None::<&str>)?;
-        Ok(fs::write(format!("/sys/class/net/{port}/threaded"), "1")?)
-    })?;
-    let is_poller = |id: &i32| {
-        fs::read_to_string(format!("/proc/{id}/comm"))
-            .is_ok_and(|name| name.starts_with(&format!("napi/{port}-")))
+    let summary = |title, of: &dyn Fn(usize) -> f64| {
+        println!(
+            "| | {title} | {} |",
+            Vec::from_iter((0..contenders.len()).map(|column| format!("{:.2}", of(column))))
+                .join(" | ")
+        )
     };
-    let mut processes = fs::read_dir("/proc")?
-        .flatten()
-        .filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    let poller =
-        processes.find(is_poller).context("the port's kernel thread is not visible from here")?;
-    pin(poller, cpu).map(|()| poller)
+    summary("Mean ratio", &|column| mean(rows, |row| row.rate(column) / row.rate(0)));
+    summary("Least ratio", &|column| {
+        quantile(rows.iter().map(|row| row.rate(column) / row.rate(0)), 0.0)
+    });
+    let worst =
+        quantile(rows.iter().flat_map(|row| row.samples.concat()).map(|sample| sample.loss), 1.0);
+    println!("\nThe worst served member of any run missed {:.3}% of its frames.", worst * 100.0);
 }
 
-pub fn compare(feed: Feed, rounds: u16, time: Duration, cpus: [usize; 2]) -> Result<()> {
-    let cases: Vec<_> =
-        SIZES.into_iter().flat_map(|size| FAN_OUTS.map(|fan_out| (size, fan_out))).collect();
-    let mut samples = vec![[const { Vec::new() }; Contender::ALL.len()]; cases.len()];
-    for round in 1..=rounds {
-        eprintln!("round {round} of {rounds}");
-        for (column, contender) in Contender::ALL.into_iter().enumerate() {
-            let rig = Rig::new(contender, feed, cpus).context(contender.name())?;
-            for (&(size, fan_out), samples) in cases.iter().zip(&mut samples) {
-                samples[column].push(rig.measure(fan_out, size, time).context(contender.name())?);
-            }
-        }
+fn print_times(contenders: &[Contender], rows: &[Row]) {
+    println!(
+        "\nThe switch's CPU time for each incoming frame in nanoseconds, and how busy that CPU was\n"
+    );
+    heading(
+        &[
+            &["Bytes", "Fan-out"][..],
+            &Vec::from_iter(contenders.iter().map(|contender| contender.name())),
+        ]
+        .concat(),
+    );
+    for row in rows {
+        let cell = |column| {
+            format!(
+                "{:.0} ({:.0}%)",
+                row.time(column),
+                row.median(column, |sample| sample.busy) * 100.0
+            )
+        };
+        println!(
+            "| {} | {} |",
+            row.label(),
+            Vec::from_iter((0..contenders.len()).map(cell)).join(" | ")
+        );
     }
-    report(feed, &cases, &samples);
+}
+
+pub const WIRE_FED: [Contender; 5] =
+    [Contender::Bridge, Contender::OpenVswitch, Contender::Tc, Contender::Xdp, Contender::Ceiling];
+
+pub fn wire_fed(method: Method) -> Result<Vec<Row>> {
+    let rows =
+        method.run(&WIRE_FED.map(|contender| method.plan(contender, Feed::Wire)), forwarding())?;
+    println!("\nWire-fed: millions of frames delivered in a second\n");
+    print_rates(&WIRE_FED, &rows);
+    print_times(&WIRE_FED, &rows);
+    let (by_rate, by_time) = (
+        mean(&rows, |row| row.rate(3) / row.rate(4)),
+        mean(&rows, |row| row.time(4) / row.time(3)),
+    );
+    println!(
+        "\nXDP reaches {:.0}% of the ceiling by rate, and {:.0}% by CPU time. By CPU time it is {:.2} times the bridge.",
+        by_rate * 100.0,
+        by_time * 100.0,
+        mean(&rows, |row| row.time(0) / row.time(3))
+    );
+    Ok(rows)
+}
+
+pub fn discarding(method: Method) -> Result<()> {
+    let contenders = [Contender::Bridge, Contender::Tc, Contender::Xdp, Contender::Ceiling];
+    let cases = SIZES.into_iter().flat_map(|size| [(size, Case::Unwanted), (size, Case::Filtered)]);
+    let rows =
+        method.run(&contenders.map(|contender| method.plan(contender, Feed::Wire)), cases)?;
+    println!("\nWire-fed: millions of frames discarded in a second\n");
+    print_rates(&contenders, &rows);
+    print_times(&contenders, &rows);
+    let [xdp, ceiling] = [2, 3].map(|column| mean(&rows, |row| row.time(0) / row.time(column)));
+    println!(
+        "\nBy CPU time XDP discards {xdp:.2} times as fast as the bridge, and the ceiling {ceiling:.2} times."
+    );
     Ok(())
 }
 
-fn report(feed: Feed, cases: &[(usize, usize)], samples: &[[Vec<Sample>; 3]]) {
-    let [bridge, xdp, tc] = Contender::ALL.map(Contender::name);
-    println!(
-        "\n{}: millions of frames delivered in a second (at fan-out 0, discarded)\n",
-        if feed == Feed::Wire { "Wire-fed" } else { "Socket-fed" }
-    );
-    println!(
-        "| Bytes | Fan-out | {bridge} | {xdp} | Ratio | {tc} | Ratio |\n|---:|---:|---:|---:|---:|---:|---:|"
-    );
-    let mut ratios = [Vec::new(), Vec::new()];
-    for (&(size, fan_out), samples) in cases.iter().zip(samples) {
-        let rates = samples.each_ref().map(|samples| samples.iter().map(|sample| sample.rate));
-        let medians = rates.clone().map(median);
-        let cell = |column: usize| {
-            format!("{:.2} ±{:.0}%", medians[column] / 1e6, spread(rates[column].clone()) * 100.0)
-        };
-        let [of_xdp, of_tc] = [1, 2].map(|column| medians[column] / medians[0]);
+pub fn socket_fed(method: Method) -> Result<()> {
+    let contenders = &WIRE_FED[..4];
+    let rows = method.run(
+        &Vec::from_iter(contenders.iter().map(|&contender| method.plan(contender, Feed::Socket))),
+        forwarding(),
+    )?;
+    println!("\nSocket-fed: millions of frames delivered in a second\n");
+    print_rates(contenders, &rows);
+    Ok(())
+}
+
+pub fn variants(method: Method) -> Result<()> {
+    let plain = method.plan(Contender::Xdp, Feed::Wire);
+    let plans = [Variant::Plain, Variant::Routed, Variant::Tagged, Variant::Mixed]
+        .map(|variant| Plan { variant, ..plain });
+    println!("\nWire-fed XDP: millions of frames delivered in a second\n");
+    heading(&["Bytes", "Fan-out", "Switched", "Routed", "All tagged", "Half tagged"]);
+    for row in method.run(&plans, [1, 4, 16].map(|fan_out| (64, Case::Members(fan_out))))? {
         println!(
-            "| {size} | {fan_out} | {} | {} | {of_xdp:.2} | {} | {of_tc:.2} |",
-            cell(0),
-            cell(1),
-            cell(2)
+            "| {} | {} |",
+            row.label(),
+            [0, 1, 2, 3].map(|column| row.cell(column)).join(" | ")
         );
-        if fan_out > 0 {
-            ratios[0].push(of_xdp);
-            ratios[1].push(of_tc);
+    }
+    for (titles, plans) in [
+        (["8 ports", "256 ports"], [8, 256].map(|ports| Plan { ports, ..plain })),
+        (
+            ["One queue", "Two queues"],
+            [1, 2].map(|queues| Plan { feed: Feed::Queues(queues), ports: 5, ..plain }),
+        ),
+    ] {
+        println!();
+        heading(&["Bytes", "Fan-out", titles[0], titles[1], "Ratio"]);
+        for row in method.run(&plans, [1, 4].map(|fan_out| (64, Case::Members(fan_out))))? {
+            println!(
+                "| {} | {} | {} | {:.2} |",
+                row.label(),
+                row.cell(0),
+                row.cell(1),
+                row.rate(1) / row.rate(0)
+            );
         }
     }
-    let [of_xdp, of_tc] = ratios.map(|ratios| geometric_mean(&ratios));
-    println!(
-        "\nGeometric mean of the ratios over fan-outs 1 to 16: XDP {of_xdp:.2}, tc {of_tc:.2}."
-    );
-    for (column, contender) in Contender::ALL.into_iter().enumerate() {
-        let loss =
-            quantile(samples.iter().flat_map(|case| &case[column]).map(|sample| sample.loss), 1.0);
-        let busy = |(&(size, fan_out), case): (&(usize, usize), &[Vec<Sample>; 3])| {
-            let busy = median(case[column].iter().map(|sample| sample.busy));
-            (feed == Feed::Wire && busy < 0.95)
-                .then(|| format!("{size} bytes at {fan_out} ({:.0}%)", busy * 100.0))
-        };
-        let idle: Vec<_> = cases.iter().zip(samples).filter_map(busy).collect();
-        let limited = if idle.is_empty() {
-            String::new()
-        } else {
-            format!(" Its CPU was not full, so the feeder was the limit, in: {}.", idle.join(", "))
-        };
-        println!(
-            "{}: the worst served member missed {:.3}% of its frames.{limited}",
-            contender.name(),
-            loss * 100.0
-        );
-    }
+    Ok(())
 }

@@ -14,10 +14,10 @@ pub const SOURCE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 /// The Ethernet, IPv4 and UDP headers.
 pub const HEADERS: usize = 42;
 
-fn ipv4(from: Mac, group: Ipv4Addr, protocol: u8, payload: &[u8]) -> Vec<u8> {
+fn ipv4(from: Mac, group: Ipv4Addr, ttl: u8, protocol: u8, payload: &[u8]) -> Vec<u8> {
     let [high, low] = (20 + payload.len() as u16).to_be_bytes();
     let mut header = [
-        &[0x45, 0, high, low, 0, 0, 0x40, 0, 1, protocol, 0, 0][..],
+        &[0x45, 0, high, low, 0, 0, 0x40, 0, ttl, protocol, 0, 0][..],
         &SOURCE.octets(),
         &group.octets(),
     ]
@@ -34,7 +34,7 @@ pub fn datagram(from: Mac, group: Ipv4Addr, size: usize) -> Vec<u8> {
     udp[..6].copy_from_slice(&[0x13, 0x88, 0x13, 0x88, length[0], length[1]]);
     let checksum = ip::checksum(&[&SOURCE.octets(), &group.octets(), &[0, 17], &length, &udp]);
     udp[6..8].copy_from_slice(&checksum.to_be_bytes());
-    ipv4(from, group, 17, &udp)
+    ipv4(from, group, 64, 17, &udp)
 }
 
 /// An IGMPv3 report that joins or leaves a group.
@@ -44,7 +44,7 @@ pub fn igmp_report(from: Mac, group: Ipv4Addr, join: bool) -> Vec<u8> {
             .concat();
     let checksum = ip::checksum(&[&report]);
     report[2..4].copy_from_slice(&checksum.to_be_bytes());
-    ipv4(from, Ipv4Addr::new(224, 0, 0, 22), 2, &report)
+    ipv4(from, Ipv4Addr::new(224, 0, 0, 22), 1, 2, &report)
 }
 
 pub fn allowed_cpus() -> Result<Vec<usize>> {

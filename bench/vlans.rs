@@ -1,18 +1,17 @@
 //! How soon a station that changes VLAN is cut off, and what a campus costs.
 
-use std::{
-    fs,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use egmp::{
     daemon::control::{PortChange, Request, ask, default_path},
     lab::{Host, Namespace, PATIENCE},
 };
 use egmp_common::Mac;
 
-use crate::{campus, common::frames::data, contender::start_egmp, statistics::quantile};
+use crate::{
+    campus, common::frames::data, contender::start_egmp, statistics::quantile, usage::resident,
+};
 
 const MOVES: usize = 100;
 
@@ -71,13 +70,6 @@ fn moves() -> Result<Vec<f64>> {
         times.push(last_old.max(first_new.unwrap_or_default()).as_secs_f64() * 1e3);
     }
     Ok(times.split_off(1))
-}
-
-/// A process's resident memory in bytes.
-pub fn resident(process: u32) -> Result<f64> {
-    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).context("no VmRSS")?;
-    Ok(line.trim_end_matches("kB").trim().parse::<f64>()? * 1024.0)
 }
 
 pub fn measure() -> Result<()> {

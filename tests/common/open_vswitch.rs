@@ -33,6 +33,11 @@ impl OpenVswitch {
         Ok(switch)
     }
 
+    /// The process that forwards.
+    pub fn process(&self) -> u32 {
+        self.daemons[0].id()
+    }
+
     fn command(&self, line: &str) -> Command {
         let mut words = line.split_whitespace();
         let mut command = self.namespace.command(words.next().unwrap_or_default());

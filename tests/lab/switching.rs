@@ -107,6 +107,9 @@ fn a_port_goes_down_vanishes_and_comes_back(path: &str) {
         }
         lab.switch.await_port(2, "state", "forwarding");
         lab.switch.await_port(2, "xdp_transmit", path == "xdp");
+        until("the host to see its carrier", || {
+            link(&lab.hosts[2].namespace, "eth0")["operstate"] == "UP"
+        });
         assert_eq!(
             (lab.reach(0, group(1)), lab.reach(0, group(2)), lab.reach(2, group(1))),
             (vec![1], vec![2], vec![1]),

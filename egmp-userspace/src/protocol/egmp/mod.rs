@@ -18,6 +18,7 @@ mod port;
 mod proxy;
 mod pruner;
 mod registrar;
+mod roll;
 mod server;
 
 use std::time::Duration;

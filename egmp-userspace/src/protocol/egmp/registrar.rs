@@ -16,6 +16,7 @@ use super::{
     earliest,
     interest::Interest,
     item::{Item, Key},
+    roll::Roll,
     slack,
 };
 use crate::forwarding::{Class, Filter, Limits};
@@ -60,6 +61,7 @@ struct Round {
     ends: Instant,
     /// For each class that the leave-all was for, the groups that it left out.
     spared: [Option<BTreeSet<Mac>>; 2],
+    /// The join-alls, and the groups that have been joined again only in part.
     affirmed: Interest,
 }
 
@@ -88,6 +90,7 @@ pub struct Registrar {
     deadlines: BTreeSet<(Instant, Key)>,
     doubted_sources: usize,
     round: Option<Round>,
+    roll: Roll,
     /// Set when joins came twice or late in a round: signs that its delay is too short (§4.5).
     pub hurried: bool,
     /// Leaves that were not applied for lack of room.
@@ -109,10 +112,35 @@ impl Registrar {
 
     /// The groups that have been joined whole in the present round.
     pub fn affirmed(&self) -> impl Iterator<Item = Mac> {
-        let groups = self.round.iter().flat_map(|round| round.affirmed.groups());
-        groups
-            .filter(|&(group, sources)| sources.is_all() && !self.is_leaving(Key::Group(group)))
-            .map(|(group, _)| group)
+        let groups = self.round.iter().flat_map(|_| self.roll.heard()).copied();
+        groups.filter(|&group| {
+            self.held.sources(group).is_all() && !self.is_leaving(Key::Group(group))
+        })
+    }
+
+    /// The sources of a group that have been joined in this round.
+    fn affirmed_sources<'a>(&'a self, round: &'a Round, group: Mac) -> &'a Filter {
+        if self.roll.heard().contains(&group) { &self.held } else { &round.affirmed }.sources(group)
+    }
+
+    /// Changes the sources that are held, and notes which of them have been joined in this round.
+    fn hold(&mut self, group: Mac, sources: Option<Filter>, affirmed: Filter) {
+        sources.map(|sources| self.held.set_sources(group, sources));
+        let held = self.held.sources(group);
+        let is_heard = (!held.is_none()).then(|| affirmed.covers(held));
+        self.roll.mark(group, is_heard);
+        if let Some(round) = &mut self.round {
+            round
+                .affirmed
+                .set_sources(group, if is_heard == Some(false) { affirmed } else { Filter::NONE });
+        }
+    }
+
+    fn affirmed_now(&self, group: Mac) -> Filter {
+        self.round
+            .as_ref()
+            .map_or(&Filter::ALL, |round| self.affirmed_sources(round, group))
+            .clone()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -157,7 +185,7 @@ impl Registrar {
         }
         for (group, sources) in wanted.into_iter().filter(|(_, sources)| !sources.is_none()) {
             ledger.set(group, &sources);
-            self.held.set_sources(group, sources);
+            self.hold(group, Some(sources), self.affirmed_now(group));
         }
         for item in items {
             match item {
@@ -194,15 +222,13 @@ impl Registrar {
                 self.put_doubt(Key::Group(group), doubt);
             }
         }
-        if let Some(round) = &mut self.round
-            && !self.held.sources(group).is_none()
-        {
-            let before = round.affirmed.sources(group);
-            self.hurried |= group.is_multicast() && before.covers(sources);
-            let roomy = round.affirmed.listed() < SCRATCH_SOURCES;
-            round
-                .affirmed
-                .set_sources(group, if roomy { before.union(sources) } else { Filter::ALL });
+        if let Some(round) = self.round.as_ref().filter(|_| !self.held.sources(group).is_none()) {
+            let before = self.affirmed_sources(round, group);
+            let (is_repeat, roomy) =
+                (before.covers(sources), round.affirmed.listed() < SCRATCH_SOURCES);
+            let affirmed = if roomy { before.union(sources) } else { Filter::ALL };
+            self.hurried |= group.is_multicast() && is_repeat;
+            self.hold(group, None, affirmed);
         }
     }
 
@@ -371,6 +397,9 @@ impl Registrar {
         delay: Duration,
     ) {
         let ends = now + delay + slack(delay);
+        if self.round.is_none() {
+            self.roll.call();
+        }
         let round = self.round.get_or_insert_with(|| Round {
             ends,
             spared: [None, None],
@@ -428,18 +457,23 @@ impl Registrar {
 
     fn end_round(&mut self, now: Instant, round: &Round, timing: Timing, ledger: &mut impl Ledger) {
         let mut silent = Vec::new();
-        for (group, sources) in self.held.groups().filter(|&(group, _)| round.asks_for(group)) {
-            let affirmed = round.affirmed.sources(group);
-            if !affirmed.covers(sources) {
-                silent.push((Key::Group(group), sources.minus(affirmed), false));
-            }
+        for &group in self.roll.silent().iter().filter(|&&group| round.asks_for(group)) {
+            silent.push((
+                Key::Group(group),
+                self.held.sources(group).minus(round.affirmed.sources(group)),
+                false,
+            ));
         }
         for class in Class::BOTH.into_iter().filter(|&class| round.spared[class as usize].is_some())
         {
             match (self.held.all(class), round.affirmed.all(class)) {
                 (Some(_), None) => silent.push((Key::All(class), Filter::ALL, false)),
                 (Some(old), Some(new)) => silent.extend(new.difference(old).map(|&group| {
-                    (Key::Group(group), Filter::ALL.minus(round.affirmed.sources(group)), true)
+                    (
+                        Key::Group(group),
+                        Filter::ALL.minus(self.affirmed_sources(round, group)),
+                        true,
+                    )
                 })),
                 (None, _) => {}
             }
@@ -474,10 +508,8 @@ impl Registrar {
         if rest.is_none() {
             self.priorities.remove(&group);
         }
-        if let Some(round) = &mut self.round {
-            round.affirmed.set_sources(group, round.affirmed.sources(group).intersection(&rest));
-        }
-        self.held.set_sources(group, rest);
+        let affirmed = self.affirmed_now(group).intersection(&rest);
+        self.hold(group, Some(rest), affirmed);
         if let (true, Some(except)) = (prune, self.held.all_mut(class)) {
             except.insert(group);
             ledger.set_all(class, Some(except));
