@@ -32,22 +32,21 @@ pub fn draw(rows: &[Row], file: &Path) -> Result<()> {
             .margin(14)
             .x_label_area_size(44)
             .y_label_area_size(54)
-            .build_cartesian_2d(0..FAN_OUTS.len() - 1, 0.0..top)?;
-        let (style, label) = (("sans-serif", 15), |&index: &usize| FAN_OUTS[index].to_string());
+            .build_cartesian_2d(0..FAN_OUTS.len() as i32 - 1, 0.0..top)?;
+        let (style, label) =
+            (("sans-serif", 15), |&index: &i32| FAN_OUTS[index as usize].to_string());
         chart
             .configure_mesh()
-            .max_light_lines(0)
+            .disable_x_mesh()
+            .max_light_lines(1)
             .label_style(style)
             .x_label_formatter(&label)
             .x_desc("Members")
             .y_desc("Million frames delivered in a second")
             .draw()?;
         for (column, (contender, colour)) in WIRE_FED.into_iter().zip(COLOURS).enumerate().rev() {
-            let points = rows
-                .iter()
-                .filter(|row| row.size == size)
-                .map(|row| row.rate(column) / 1e6)
-                .enumerate();
+            let points = (0..)
+                .zip(rows.iter().filter(|row| row.size == size).map(|row| row.rate(column) / 1e6));
             let legend =
                 move |(x, y)| PathElement::new([(x, y), (x + 20, y)], colour.stroke_width(3));
             chart

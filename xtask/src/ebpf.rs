@@ -84,6 +84,8 @@ fn compiler_flags() -> Vec<String> {
     let mut flags = ["--cfg=bpf_target_arch=\"x86_64\"", "-Ctarget-cpu=v3", "-Clink-arg=--btf"]
         .map(String::from)
         .to_vec();
+    // Otherwise every zeroed set of ports is a call to a `memset` that stores single bytes.
+    flags.push("-Clink-arg=--disable-expand-memcpy-in-order".into());
     // Without these the objects would hold local paths, and differ from machine to machine.
     flags.push(format!("--remap-path-prefix={}=egmp", root().display()));
     let home = env::var_os("CARGO_HOME")

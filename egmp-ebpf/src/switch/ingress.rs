@@ -4,7 +4,7 @@ use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use egmp_common::{
     MAX_PORTS, PortId, PortSet,
     counters::DropReason,
-    decision::{self, Decision, Ingress, Tables, Verdict, note},
+    decision::{self, Decision, Ingress, Tables, Verdict},
     maps::{Bridge, EventHeader, PortEntry, tick},
     packet::{Header, Packet},
 };
@@ -63,20 +63,9 @@ impl Arrival {
         verdict
     }
 
-    /// Counts the frame as received. Only the program that settles its fate calls this.
+    /// Tells the daemon of a dropped group that it may want to prune. `reason` is a [`DropReason`].
     #[inline(always)]
-    pub fn received(&self, length: u64) {
-        count(self.port, |counters| {
-            counters.rx_frames += 1;
-            counters.rx_bytes += length;
-            counters.not_learned += u64::from(self.frame.notes & note::NOT_LEARNED != 0);
-        });
-    }
-
-    /// `reason` is a [`DropReason`].
-    #[inline(always)]
-    pub fn dropped(&self, reason: usize) {
-        count_drops(self.port, reason);
+    pub fn report_drop(&self, reason: usize) {
         let list = &self.frame.outcome.vlans;
         if (reason == DropReason::NoMember as usize
             || reason == DropReason::SourceFiltered as usize)
@@ -98,13 +87,8 @@ impl Arrival {
 
 #[inline(always)]
 pub fn count_drop(port: PortId, reason: DropReason) {
-    count_drops(port, reason as usize);
-}
-
-#[inline(always)]
-fn count_drops(port: PortId, reason: usize) {
     count(port, |counters| {
-        if let Some(drops) = counters.drops.get_mut(reason) {
+        if let Some(drops) = counters.drops.get_mut(reason as usize) {
             *drops += 1;
         }
     });

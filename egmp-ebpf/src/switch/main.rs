@@ -4,6 +4,7 @@
 #![no_main]
 #![feature(asm_experimental_arch)]
 
+mod flow;
 mod ingress;
 mod maps;
 mod meter;

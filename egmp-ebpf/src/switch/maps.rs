@@ -17,7 +17,7 @@ use egmp_common::{
     vlan::find_vlans,
 };
 
-use crate::{report, runtime};
+use crate::{flow, report, runtime};
 
 pub const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 /// The loader sets the real size from the configured limits.
@@ -258,12 +258,12 @@ fn learn(bridge: &Bridge, vlan: Vlan, frame: &Decision) -> bool {
     match entry {
         // SAFETY: as above.
         Some(entry) => unsafe { entry.write(fresh) },
-        None => {
-            return matches!(
-                STATIONS.insert(key, fresh, BPF_NOEXIST.into()),
-                Ok(()) | Err(ALREADY_THERE)
-            );
-        }
+        None if matches!(
+            STATIONS.insert(key, fresh, BPF_NOEXIST.into()),
+            Ok(()) | Err(ALREADY_THERE)
+        ) => {}
+        None => return false,
     }
+    flow::invalidate();
     true
 }

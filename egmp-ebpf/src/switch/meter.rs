@@ -3,22 +3,17 @@
 use aya_ebpf::{bindings::BPF_NOEXIST, btf_maps::PerCpuHashMap, macros::btf_map};
 use egmp_common::{
     counters::{MAX_METERS, Meter},
-    maps::{Bridge, GroupKey},
+    maps::GroupKey,
 };
 
-use crate::{
-    ingress::Arrival,
-    maps::{DECISIONS, ON_DEMAND},
-};
+use crate::maps::{DECISIONS, ON_DEMAND};
 
 #[btf_map]
 static METERS: PerCpuHashMap<GroupKey, Meter, MAX_METERS, ON_DEMAND> = PerCpuHashMap::new();
 
 #[inline(always)]
-pub fn count(arrival: &Arrival, length: u64) {
-    if arrival.bridge.features & Bridge::METER != 0 {
-        core::hint::black_box(egmp_meter(length));
-    }
+pub fn count(length: u64) {
+    core::hint::black_box(egmp_meter(length));
 }
 
 /// A global function, which the verifier checks apart from its callers.

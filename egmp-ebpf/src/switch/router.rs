@@ -22,12 +22,13 @@ use egmp_common::{
 };
 
 use crate::{
+    flow::{Flow, SPARE},
     ingress::{Arrival, count_drop, count_sent, for_each, now},
     maps::{CONFIGURED, PORT_NUMBERS, PORTS, count},
     report,
     runtime::{TcFrame, XdpFrame, write},
     tc::egress,
-    xdp::{count_redirected, length, redirect},
+    xdp::{egmp_send_frame, length, plan_redirect},
 };
 
 #[btf_map]
@@ -86,22 +87,27 @@ pub fn egmp_route_xdp(context: XdpContext) -> u32 {
 fn forward_in_xdp(context: &XdpContext) -> Option<u32> {
     let (arrival, frame) = (Arrival::on(context.ingress_ifindex() as u32)?, XdpFrame(context));
     let ruling = rule(arrival.port, &frame)?;
-    let (mut others, word) = (ruling.ports, frame.bytes(TTL_WORD).map(u64::from_be_bytes)?);
-    let first =
-        others.pop().filter(|_| ruling.reports == FORWARDED && !host_listens(arrival.port))?;
+    if ruling.reports != FORWARDED || ruling.ports.is_empty() || host_listens(arrival.port) {
+        return None;
+    }
+    let (flow, word) = (Flow::at(SPARE)?, frame.bytes(TTL_WORD).map(u64::from_be_bytes)?);
     let word = u64::from(aged((word >> 32) as u32)?) << 32 | word & 0xffff_ffff;
     arrival.frame.tick = tick(now());
-    let (action, length) = (redirect(context, &arrival, &ruling.ports)?, length(context));
+    flow.begin(&arrival);
+    plan_redirect(flow, &arrival, &ruling.ports);
     // Each copy of a broadcast gets its address from the devmap's program instead.
-    if write(context, TTL_WORD, word.to_be_bytes())
-        .and(set_source(context, PORTS.get(first.into())?.address))
-        .is_none()
-    {
-        return Some(XDP_DROP);
+    let address = PORTS.get(flow.ports[0].into())?.address;
+    core::hint::black_box(&raw mut *flow);
+    let action = egmp_send_frame(context.ctx.cast(), SPARE);
+    if action == XDP_PASS {
+        return None;
     }
-    count_route(&ruling, length);
-    count_redirected(&arrival, ruling.ports, length);
-    Some(action)
+    count_route(&ruling, length(context));
+    Some(
+        write(context, TTL_WORD, word.to_be_bytes())
+            .and(set_source(context, address))
+            .map_or(XDP_DROP, |()| action),
+    )
 }
 
 #[inline(always)]
@@ -129,7 +135,10 @@ fn forward_in_tc(context: &TcContext) -> Option<i32> {
     // SAFETY: the pointer is this program's context.
     let arrival = Arrival::on(unsafe { (*context.skb.skb).ifindex })?;
     let (ruling, length) = (rule(arrival.port, &TcFrame(context))?, context.len().into());
-    arrival.received(length);
+    count(arrival.port, |counters| {
+        (counters.rx_frames, counters.rx_bytes) =
+            (counters.rx_frames + 1, counters.rx_bytes + length)
+    });
     count_route(&ruling, length);
     if ruling.reports & !FORWARDED != 0 {
         count(arrival.port, |counters| counters.control_frames += 1);

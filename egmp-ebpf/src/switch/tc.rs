@@ -15,74 +15,12 @@ use egmp_common::{
 };
 
 use crate::{
+    flow::{self, Flow, PLANNED, action},
     ingress::{Arrival, count_drop, count_sent, for_each},
     maps::{DECISIONS, PORTS, count},
     report,
     runtime::{TcFrame, repeat},
 };
-
-crate::classifier!(egmp_tc, forward);
-
-#[inline(always)]
-fn forward(context: TcContext) -> i32 {
-    // SAFETY: the pointer is this program's context.
-    let ifindex = unsafe { (*context.skb.skb).ifindex };
-    let Some(mut arrival) = Arrival::on(ifindex) else {
-        return TC_ACT_OK;
-    };
-    let frame = TcFrame(&context);
-    let verdict = match Header::read(&frame) {
-        Some(header) => arrival.decide(&header, &frame),
-        None => Verdict::Drop(DropReason::Truncated),
-    };
-    egmp_act(context.skb.skb.cast(), verdict.code())
-}
-
-/// A global function, which the verifier checks apart from its caller.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn egmp_act(skb: *mut __sk_buff, verdict: u32) -> i32 {
-    let (context, Some(arrival)) = (TcContext::new(skb.cast()), Arrival::decided()) else {
-        return TC_ACT_SHOT;
-    };
-    arrival.received(context.len().into());
-    crate::meter::count(&arrival, context.len().into());
-    let to = arrival.frame.destination.octets();
-    let is = |other: Verdict| verdict == other.code();
-    if let Some(reason) = verdict.checked_sub(Verdict::FIRST_DROP) {
-        arrival.dropped(reason as usize);
-        debug!(&context, "tc: port {} to {:mac}: drop {}", arrival.port, to, reason);
-        return TC_ACT_SHOT;
-    }
-    let (kind, unsent) = if is(Verdict::Forward) {
-        (0, DropReason::NoMember)
-    } else if is(Verdict::Locate) {
-        (EventHeader::UNKNOWN, DropReason::Locating)
-    } else if is(Verdict::Stranger) {
-        (EventHeader::STRANGER, DropReason::UnknownSource)
-    } else if is(Verdict::LinkLocal) {
-        count(arrival.port, |counters| counters.control_frames += 1);
-        return TC_ACT_OK;
-    } else {
-        (EventHeader::CONTROL, DropReason::NoMember)
-    };
-    if kind != 0 {
-        report::frame(&context, &arrival, kind);
-    }
-    let outcome = &mut arrival.frame.outcome;
-    outcome.ports = outcome.ports - PortSet::only(arrival.port);
-    if kind == EventHeader::CONTROL {
-        count(arrival.port, |counters| counters.control_frames += 1);
-    } else if outcome.ports.is_empty() {
-        count_drop(arrival.port, unsent);
-    }
-    if outcome.ports.is_empty() {
-        return TC_ACT_SHOT;
-    }
-    debug!(&context, "tc: port {} to {:mac}: forward", arrival.port, to);
-    core::hint::black_box(&raw mut *outcome);
-    egmp_replicate(skb)
-}
 
 /// The verifier knows a global function's context by the name of its type.
 #[allow(non_camel_case_types)]
@@ -91,37 +29,142 @@ struct __sk_buff {
     len: u32,
 }
 
-/// Another global function.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn egmp_replicate(skb: *mut __sk_buff) -> i32 {
-    // SAFETY: the caller's reference to this CPU's workspace is not used again.
-    let outcome = DECISIONS.get_ptr_mut(0).map(|frame| unsafe { &mut (*frame).outcome });
-    outcome.map_or(TC_ACT_SHOT, |outcome| replicate(&TcContext::new(skb.cast()), outcome))
+crate::classifier!(egmp_tc, forward);
+
+#[inline(always)]
+fn ifindex(context: &TcContext) -> u32 {
+    // SAFETY: the pointer is this program's context.
+    unsafe { (*context.skb.skb).ifindex }
 }
 
-/// Sends a clone to all ports but one, which gets the frame itself.
 #[inline(always)]
-fn replicate(context: &TcContext, outcome: &mut Outcome) -> i32 {
-    let skb = context.skb.skb;
-    // SAFETY: the pointer is this program's context, and no frame pointer is used later.
-    if outcome.tag != 0 && unsafe { bpf_skb_vlan_pop(skb) } != 0 {
-        return TC_ACT_SHOT;
+fn forward(context: TcContext) -> i32 {
+    let skb = context.skb.skb.cast();
+    let slot = egmp_find_skb(skb);
+    if slot & PLANNED == 0 {
+        let Some(mut arrival) = Arrival::on(ifindex(&context)) else { return TC_ACT_OK };
+        let frame = TcFrame(&context);
+        let verdict = match Header::read(&frame) {
+            Some(header) => arrival.decide(&header, &frame),
+            None => Verdict::Drop(DropReason::Truncated),
+        };
+        if egmp_plan_skb(skb, verdict.code(), slot) == 0 {
+            return TC_ACT_SHOT;
+        }
     }
-    if !(outcome.ports - outcome.plain).is_empty() {
+    egmp_send_skb(skb, slot)
+}
+
+/// This and the other `egmp_` functions are global, so the verifier checks them apart from their callers.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn egmp_find_skb(skb: *mut __sk_buff) -> u32 {
+    let context = TcContext::new(skb.cast());
+    flow::find(ifindex(&context), false, &TcFrame(&context))
+}
+
+/// Tells the daemon what it needs to know, sends the tagged copies, and plans the rest. Returns
+/// zero if there is no plan.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn egmp_plan_skb(skb: *mut __sk_buff, verdict: u32, slot: u32) -> u32 {
+    let (context, Some(arrival), Some(flow)) =
+        (TcContext::new(skb.cast()), Arrival::decided(), Flow::at(slot))
+    else {
+        return 0;
+    };
+    flow.begin(&arrival);
+    if let Some(reason) = verdict.checked_sub(Verdict::FIRST_DROP) {
+        flow.plan_drop(reason);
+        arrival.report_drop(reason as usize);
+        return 1;
+    }
+    let is = |other: Verdict| verdict == other.code();
+    let kind = match () {
+        () if is(Verdict::Locate) => EventHeader::UNKNOWN,
+        () if is(Verdict::Stranger) => EventHeader::STRANGER,
+        () => EventHeader::CONTROL,
+    };
+    if !is(Verdict::Forward) {
+        flow.is_kept = 0;
+        count(arrival.port, |counters| {
+            counters.control_frames += u64::from(kind == EventHeader::CONTROL)
+        });
+        if is(Verdict::LinkLocal) {
+            return 1;
+        }
+        report::frame(&context, &arrival, kind);
+    }
+    let outcome = &mut arrival.frame.outcome;
+    (outcome.ports, flow.action) = (outcome.ports - PortSet::only(arrival.port), action::SEND);
+    if outcome.ports.is_empty() && kind != EventHeader::CONTROL {
+        flow.plan_drop(if is(Verdict::Locate) {
+            DropReason::Locating
+        } else {
+            DropReason::UnknownSource
+        } as u32);
+        return 1;
+    }
+    core::hint::black_box(&raw mut *outcome);
+    egmp_plan_copies(skb, slot)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn egmp_plan_copies(skb: *mut __sk_buff, slot: u32) -> u32 {
+    let (context, Some(frame), Some(flow)) =
+        (TcContext::new(skb.cast()), DECISIONS.get_ptr_mut(0), Flow::at(slot))
+    else {
+        return 0;
+    };
+    // SAFETY: the caller's reference to this CPU's workspace is not used again.
+    let outcome = unsafe { &mut (*frame).outcome };
+    if (outcome.ports - outcome.plain).is_empty() {
+        flow.old_tag = outcome.tag;
+    } else {
+        flow.is_kept = 0;
+        if outcome.tag != 0 && !pop_tag(&context) {
+            return 1;
+        }
         repeat(outcome.vlans.count.min(MAX_OVERLAP as u32), |index| {
-            send_tagged(context, outcome, index % MAX_OVERLAP);
+            send_tagged(&context, outcome, index % MAX_OVERLAP);
             false
         });
     }
-    let Some(last) = outcome.ports.pop() else {
+    flow.list(outcome.ports);
+    1
+}
+
+#[inline(always)]
+fn pop_tag(context: &TcContext) -> bool {
+    // SAFETY: the pointer is this program's context, and no frame pointer is used later.
+    unsafe { bpf_skb_vlan_pop(context.skb.skb) == 0 }
+}
+
+/// Sends a clone to all of the plan's ports but one, which gets the frame itself.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn egmp_send_skb(skb: *mut __sk_buff, slot: u32) -> i32 {
+    let (context, Some(flow)) = (TcContext::new(skb.cast()), Flow::at(slot)) else {
         return TC_ACT_SHOT;
     };
-    clone_to(context, outcome.ports);
-    let Some(ifindex) = egress(context, last) else {
+    let (port, to) = (flow.ingress, || {
+        Header::read(&TcFrame(&context)).map_or([0; 6], |header| header.destination.octets())
+    });
+    flow.settle(context.len().into(), false);
+    if flow.action == action::PASS {
+        return TC_ACT_OK;
+    } else if flow.action == action::DROP {
+        debug!(&context, "tc: port {} to {:mac}: drop {}", port, to(), flow.target);
         return TC_ACT_SHOT;
-    };
-    count_sent(last, context.len().into());
+    } else if flow.count == 0 || (flow.old_tag != 0 && !pop_tag(&context)) {
+        return TC_ACT_SHOT;
+    }
+    debug!(&context, "tc: port {} to {:mac}: forward", port, to());
+    let skb = context.skb.skb;
+    flow.for_the_rest(move |port| clone_to(&TcContext::new(skb), port));
+    let Some(ifindex) = egress(&context, flow.ports[0]) else { return TC_ACT_SHOT };
+    count_sent(flow.ports[0], context.len().into());
     // SAFETY: the helper takes plain integers.
     unsafe { bpf_redirect(ifindex, 0) as i32 }
 }
@@ -138,33 +181,23 @@ fn send_tagged(context: &TcContext, outcome: &mut Outcome, index: usize) {
     let is_pushed =
         unsafe { bpf_skb_vlan_push(skb, CUSTOMER_TAG.to_be(), outcome.tag_for(index)) } == 0;
     if is_pushed {
-        clone_to(context, ports);
+        for_each(ports, move |port| clone_to(&TcContext::new(skb), port));
     }
-    // SAFETY: as above.
-    if !is_pushed || unsafe { bpf_skb_vlan_pop(skb) } != 0 {
+    if !is_pushed || !pop_tag(context) {
         // The frame's tag is now in doubt, so no further copy may go out.
         outcome.ports = PortSet::EMPTY;
     }
 }
 
 #[inline(always)]
-fn clone_to(context: &TcContext, ports: PortSet) {
-    if ports.is_empty() {
-        return;
+fn clone_to(context: &TcContext, port: PortId) {
+    let Some(ifindex) = egress(context, port) else { return };
+    // SAFETY: the pointer is this program's context, and no frame pointer is used later.
+    if unsafe { bpf_clone_redirect(context.skb.skb, ifindex, 0) } == 0 {
+        count_sent(port, context.len().into());
+    } else {
+        count_drop(port, DropReason::SendFailed);
     }
-    let skb = context.skb.skb;
-    for_each(ports, move |port| {
-        let context = TcContext::new(skb);
-        let Some(ifindex) = egress(&context, port) else {
-            return;
-        };
-        // SAFETY: the pointer is this program's context, and no frame pointer is used later.
-        if unsafe { bpf_clone_redirect(skb, ifindex, 0) } == 0 {
-            count_sent(port, context.len().into());
-        } else {
-            count_drop(port, DropReason::SendFailed);
-        }
-    });
 }
 
 /// The port's interface, if the frame fits it. A segmentation offload frame is cut to size on its way out.

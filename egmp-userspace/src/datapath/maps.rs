@@ -3,6 +3,7 @@
 use std::{
     collections::HashMap,
     os::fd::{AsRawFd, OwnedFd},
+    rc::Rc,
 };
 
 use anyhow::Result;
@@ -24,6 +25,7 @@ use egmp_common::{
 
 use super::{
     bpf::{DevMaps, Rehearsal},
+    generation::Generation,
     port_sets::PortSets,
     programs::take,
     stations::Stations,
@@ -41,11 +43,12 @@ struct Mirror<K, V> {
     flags: u64,
     unwritten: HashMap<K, Option<V>>,
     errors: u64,
+    generation: Rc<Generation>,
 }
 
 impl<K: Pod + Eq + std::hash::Hash, V: Pod> Mirror<K, V> {
-    fn new(map: maps::HashMap<MapData, K, V>, flags: u64) -> Self {
-        Self { map, flags, unwritten: HashMap::new(), errors: 0 }
+    fn new(map: maps::HashMap<MapData, K, V>, flags: u64, generation: &Rc<Generation>) -> Self {
+        Self { map, flags, unwritten: HashMap::new(), errors: 0, generation: generation.clone() }
     }
 
     fn set(&mut self, key: K, value: Option<V>) {
@@ -53,6 +56,7 @@ impl<K: Pod + Eq + std::hash::Hash, V: Pod> Mirror<K, V> {
             Some(value) => self.map.insert(key, value, self.flags),
             None => self.map.remove(&key),
         };
+        self.generation.raise();
         let Err(error) = result else {
             self.unwritten.remove(&key);
             return;
@@ -96,6 +100,7 @@ pub struct KernelMaps {
     pub rehearsal: Rehearsal,
     pub stations: Stations,
     port_sets: PortSets,
+    generation: Rc<Generation>,
     /// The program that gives each routed copy its source address.
     copier: Option<OwnedFd>,
     meters: PerCpuHashMap<MapData, GroupKey, Meter>,
@@ -112,21 +117,22 @@ impl KernelMaps {
         rehearsal: Rehearsal,
         copier: Option<OwnedFd>,
     ) -> Result<Self> {
+        let generation = Rc::new(Generation::new(ebpf.take_map("GENERATION"))?);
         Ok(Self {
             copier,
             meters: take(ebpf, "METERS")?,
             bridge: take(ebpf, "BRIDGE")?,
             policies: take(ebpf, "POLICIES")?,
-            filters: Mirror::new(take(ebpf, "FILTERS")?, BPF_F_LOCK),
+            filters: Mirror::new(take(ebpf, "FILTERS")?, BPF_F_LOCK, &generation),
             reach: take(ebpf, "XDP_REACH")?,
             port_numbers: take(ebpf, "PORT_NUMBERS")?,
             ports: take(ebpf, "PORTS")?,
             counters: take(ebpf, "COUNTERS")?,
-            groups: Mirror::new(take(ebpf, "GROUPS")?, BPF_F_LOCK),
-            sources: Mirror::new(take(ebpf, "SOURCES")?, BPF_F_LOCK),
+            groups: Mirror::new(take(ebpf, "GROUPS")?, BPF_F_LOCK, &generation),
+            sources: Mirror::new(take(ebpf, "SOURCES")?, BPF_F_LOCK, &generation),
             restrictions: take(ebpf, "RESTRICTIONS")?,
             port_vlans: take(ebpf, "PORT_VLANS")?,
-            members: Mirror::new(take(ebpf, "MEMBERS")?, 0),
+            members: Mirror::new(take(ebpf, "MEMBERS")?, 0, &generation),
             vids: take(ebpf, "VIDS")?,
             subnets: take(ebpf, "SUBNETS")?,
             rehearsal,
@@ -134,7 +140,9 @@ impl KernelMaps {
             port_sets: PortSets::new(
                 take(ebpf, "PORT_SETS")?,
                 DevMaps::new(ebpf.take_map("DEVMAPS"))?,
+                generation.clone(),
             )?,
+            generation,
             attached: [None; MAX_PORTS],
             xdp_ports: PortSet::EMPTY,
             failure: None,
@@ -174,6 +182,7 @@ impl KernelMaps {
             .filter(|_| self.is_routed(port))
             .map_or(0, |program| program.as_raw_fd().cast_unsigned());
         self.port_sets.set_interface(port, ifindex.map(|ifindex| [ifindex, copier]));
+        self.generation.raise();
         Ok(())
     }
 
@@ -239,6 +248,7 @@ impl KernelMaps {
     }
 
     fn note(&mut self, result: Result<(), MapError>) {
+        self.generation.raise();
         self.failure = self.failure.take().or(result.err());
     }
 }
@@ -302,6 +312,7 @@ impl Maps for KernelMaps {
     fn set_station(&mut self, key: StationKey, entry: Option<StationEntry>) {
         // A full table leaves the address unknown, as it does for the programs' own learning.
         let _ = self.stations.set(key, entry);
+        self.generation.raise();
     }
 
     fn set_vlan_rule(&mut self, rule: VlanRule) {

@@ -4,6 +4,7 @@ mod bpf;
 pub mod egress_filter;
 pub mod ethtool;
 pub mod events;
+mod generation;
 pub mod interfaces;
 pub mod legacy;
 pub mod link;

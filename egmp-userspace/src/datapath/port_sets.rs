@@ -8,6 +8,7 @@
 
 use std::{
     collections::{HashMap, VecDeque},
+    rc::Rc,
     sync::mpsc::{Receiver, Sender, channel},
     thread,
     time::{Duration, Instant},
@@ -23,6 +24,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::{
     bpf::{DevMap, DevMaps},
+    generation::Generation,
     stations::{now, since},
 };
 
@@ -67,6 +69,7 @@ pub struct PortSets {
     interfaces: [Option<[u32; 2]>; MAX_PORTS],
     /// How many more devmaps there are file descriptors for.
     budget: usize,
+    generation: Rc<Generation>,
     jobs: Sender<Job>,
     done: Receiver<(usize, Vec<Slot>)>,
 }
@@ -75,6 +78,7 @@ impl PortSets {
     pub fn new(
         map: aya::maps::HashMap<MapData, PortSet, SlotEntry>,
         outer: DevMaps,
+        generation: Rc<Generation>,
     ) -> Result<Self> {
         let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
@@ -101,6 +105,7 @@ impl PortSets {
             interfaces: [None; MAX_PORTS],
             // The rest are for links, sockets and control connections.
             budget: (most as usize).saturating_sub(2 * MAX_PORTS + 128),
+            generation,
             jobs,
             done,
         })
@@ -216,6 +221,7 @@ impl PortSets {
         let gone = sets.iter().filter(|set| self.map.remove(set).is_ok());
         let retired: Vec<_> = gone.filter_map(|set| self.slots.remove(set)).collect();
         if !retired.is_empty() {
+            self.generation.raise();
             self.order(Job { size, retired, new: 0..0 });
         }
     }
