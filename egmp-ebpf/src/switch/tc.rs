@@ -68,11 +68,8 @@ extern "C" fn egmp_find_skb(skb: *mut __sk_buff) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn egmp_plan_skb(skb: *mut __sk_buff, verdict: u32, slot: u32) -> u32 {
-    let (context, Some(arrival), Some(flow)) =
-        (TcContext::new(skb.cast()), Arrival::decided(), Flow::at(slot))
-    else {
-        return 0;
-    };
+    let Some(arrival) = Arrival::decided() else { return 0 };
+    let (context, Some(flow)) = (TcContext::new(skb.cast()), Flow::at(slot)) else { return 0 };
     flow.begin(&arrival);
     if let Some(reason) = verdict.checked_sub(Verdict::FIRST_DROP) {
         flow.plan_drop(reason);

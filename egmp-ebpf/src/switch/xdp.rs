@@ -73,7 +73,8 @@ fn decide(context: &XdpContext) -> Option<u32> {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn egmp_plan_frame(verdict: u32, slot: u32) -> u32 {
-    let Some((arrival, flow)) = Arrival::decided().zip(Flow::at(slot)) else { return 0 };
+    let Some(arrival) = Arrival::decided() else { return 0 };
+    let Some(flow) = Flow::at(slot) else { return 0 };
     flow.begin(&arrival);
     if verdict == UNDECIDED {
         plan_hand_off(flow, Handoff::HiddenTag);
