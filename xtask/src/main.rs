@@ -1,8 +1,13 @@
 //! `cargo xtask`: the project's chores.
 
+mod artifacts;
 mod ebpf;
+mod files;
 mod fingerprint;
+mod lint;
+mod package;
 mod shell;
+mod vm;
 
 use anyhow::{Result, ensure};
 use clap::Parser;
@@ -32,14 +37,19 @@ enum Task {
     BuildEbpf,
     /// Check that the committed eBPF objects match their sources
     CheckEbpf,
-    /// Run rustfmt and clippy on all code
+    /// Run rustfmt, clippy and shellcheck on all code
     Lint,
     /// Install what the tests need and run them all (as root)
     Test {
+        /// Run the tests in tests/vm instead, on Debian 12's kernel under QEMU
+        #[arg(long)]
+        vm: bool,
         /// Arguments for the test programs, such as a name to filter by
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
+    /// Build a Debian package in target/package
+    Package,
     /// Measure egmp and the Linux bridge (as root)
     #[command(disable_help_flag = true)]
     Bench {
@@ -61,12 +71,10 @@ fn main() -> Result<()> {
         }
         Task::BuildEbpf => ebpf::build(),
         Task::CheckEbpf => ebpf::check(),
-        Task::Lint => {
-            run(&mut command("cargo fmt --all --check"))?;
-            run(&mut command("cargo clippy --locked --workspace --all-targets -- -Dwarnings"))?;
-            ebpf::lint()
-        }
-        Task::Test { arguments } => {
+        Task::Lint => lint::all(),
+        Task::Package => package::build(),
+        Task::Test { vm: true, arguments } => vm::test(&arguments),
+        Task::Test { vm: false, arguments } => {
             require_root("tests")?;
             install_tools(TEST_TOOLS)?;
             run(command("cargo test --locked --workspace --no-fail-fast --").args(arguments))

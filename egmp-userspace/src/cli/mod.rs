@@ -5,6 +5,7 @@ mod call;
 mod demo;
 mod doctor;
 mod explain;
+mod manual;
 mod membership;
 mod rgmp;
 mod routes;
@@ -114,6 +115,9 @@ enum Command {
     Join(call::MembershipArguments),
     /// Send one leave
     Leave(call::MembershipArguments),
+    /// Write the man pages and shell completions into a folder that stands for /usr/share
+    #[command(hide = true)]
+    Manual { share: PathBuf },
 }
 
 #[derive(Subcommand)]
@@ -245,6 +249,7 @@ fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
         Command::Leave(arguments) => {
             return call::membership(Procedure::Leave, arguments).map(exit_code);
         }
+        Command::Manual { share } => manual::write(&share)?,
     }
     Ok(ExitCode::SUCCESS)
 }
