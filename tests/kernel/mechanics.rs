@@ -296,3 +296,36 @@ fn static_entries_forward_and_filter() {
         assert_eq!(rig.counters(1).drops[DropReason::Filtered as usize], 2);
     });
 }
+
+#[test]
+fn a_remembered_flow_follows_every_change_and_stands_for_no_other() {
+    use crate::common::ip_frames::*;
+    with_rig("", Policy::default(), |rig| {
+        for (xdp, ip) in [true, false].into_iter().flat_map(|xdp| Ip::BOTH.map(|ip| (xdp, ip))) {
+            let twice = |rig: &mut Rig, port, frame: &[u8]| {
+                let [first, second] =
+                    [(); 2].map(|()| Vec::from_iter(rig.run(xdp, port, frame).1.iter()));
+                assert_eq!(first, second);
+                first
+            };
+            let (group, stream) =
+                (ip.group(1), |source| datagram(SOURCE, ip.source(source), ip.group(1)));
+            for (filter, due) in [
+                (Filter::only([ip.source(1)]), [1, 0]),
+                (Filter::except([ip.source(1)]), [0, 1]),
+                (Filter::NONE, [0, 0]),
+            ] {
+                rig.table.set_member(63, Origin::Static, group, &filter);
+                assert_eq!([1, 2].map(|source| twice(rig, 0, &stream(source)).len()), due);
+            }
+            // The programs themselves move a station.
+            for home in [1, 64, 1] {
+                twice(rig, home, &data(SOURCE, station(2)));
+                assert_eq!(twice(rig, 0, &data(station(2), SOURCE)), [home]);
+            }
+            rig.set_link(0, false);
+            assert_eq!(twice(rig, 0, &data(station(2), SOURCE)), [0; 0]);
+            rig.set_link(0, true);
+        }
+    });
+}

@@ -6,7 +6,10 @@ use crate::{cables, common::frames::*, harness::*};
 
 #[test]
 fn the_demo_counts_what_it_expects() {
-    assert!(ok(&namespace(), EGMP, "demo").contains("Every count was as expected"));
+    let story = ok(&namespace(), EGMP, "demo");
+    assert!(story.contains("Every count was as expected"));
+    let claims_xdp = story.contains("in native XDP");
+    assert_eq!(claims_xdp, !story.contains("counted 0 frames forwarded in XDP"), "{story}");
 }
 
 #[test]

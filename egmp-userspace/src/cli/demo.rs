@@ -71,8 +71,11 @@ pub fn run() -> Result<()> {
 
 impl Demo {
     fn tell(&self) -> Result<()> {
+        let ports: Vec<PortView> = ask(&self.socket, &Request::Ports)?;
+        // Before Linux 6.3 the switch cannot learn that a veth is ready for XDP frames.
+        let path = if ports.iter().all(|port| port.xdp_transmit) { "native XDP" } else { "tc" };
         print(&format!(
-            "An egmp switch runs in native XDP between five hosts, each in a private network namespace.\n\n  \
+            "An egmp switch forwards in {path} between five hosts, each in a private network namespace.\n\n  \
              camera1 --+          +-- viewer1\n            +-- egmp --+-- viewer2\n  camera2 --+          +-- viewer3\n\n\
              At each step both cameras send {FRAMES} frames to the group {GROUP}.\n"
         ))?;
