@@ -29,14 +29,30 @@ pub fn number<T: TryFrom<i64>>(
     })
 }
 
+/// humantime panics on some sums that overflow, so it gets one term at a time.
+pub fn parse_time(mut text: &str) -> Option<Duration> {
+    let mut sum = Duration::ZERO;
+    loop {
+        let unit = text.find(char::is_alphabetic).unwrap_or(text.len());
+        let next = text[unit..].find(|letter: char| letter.is_ascii_digit());
+        let (term, rest) = text.split_at(next.map_or(text.len(), |next| unit + next));
+        sum = sum.checked_add(humantime::parse_duration(term).ok()?)?;
+        match rest {
+            "" => return Some(sum),
+            // humantime takes a zero with no unit only if it stands alone.
+            "0" => return None,
+            _ => text = rest,
+        }
+    }
+}
+
 pub fn duration(
     key: &str,
     value: &Option<Spanned<String>>,
     range: RangeInclusive<&str>,
 ) -> Result<Option<Duration>> {
     let Some(at) = value else { return Ok(None) };
-    let [value, least, most] = [at.get_ref().trim(), range.start(), range.end()]
-        .map(|text| humantime::parse_duration(text).ok());
+    let [value, least, most] = [at.get_ref().trim(), range.start(), range.end()].map(parse_time);
     if value.is_none() {
         return Err(problem(
             at,
