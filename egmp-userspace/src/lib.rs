@@ -7,6 +7,7 @@ pub mod cli;
 pub mod config;
 pub mod daemon;
 pub mod datapath;
+pub mod decode;
 pub mod forwarding;
 pub mod lab;
 pub mod protocol;

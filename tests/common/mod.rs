@@ -3,6 +3,8 @@
 #![allow(dead_code, reason = "each test program uses its own part")]
 
 pub mod bridge_frames;
+pub mod capture_files;
+pub mod esl_frames;
 pub mod frames;
 pub mod ip_frames;
 pub mod open_vswitch;

@@ -6,8 +6,11 @@ mod common;
 #[path = "../common/campus.rs"]
 mod campus;
 mod config;
+mod decode;
+mod dissector;
 mod endstation;
 mod gmrp;
+mod hostile;
 mod inter_switch;
 mod network;
 mod one_switch;

@@ -2,6 +2,7 @@
 
 mod agent;
 mod call;
+mod decode;
 mod demo;
 mod doctor;
 mod explain;
@@ -87,6 +88,8 @@ enum Command {
     Doctor(doctor::DoctorArguments),
     /// Check a configuration file
     Check { file: PathBuf },
+    /// Print the frames of a pcap or pcapng file, one on each line
+    Decode(decode::DecodeArguments),
     /// Show the running switch's state
     Show {
         subject: show::Subject,
@@ -219,6 +222,7 @@ fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
             }
             print(&format!("{}: valid", file.display()))?;
         }
+        Command::Decode(arguments) => decode::run(&arguments)?,
         Command::Show { subject, json } => show::run(subject, json, &socket.of(None)?)?,
         Command::Static(StaticCommand::Add { port, group, action, vlan, include, exclude }) => {
             let request = Request::AddStatic {

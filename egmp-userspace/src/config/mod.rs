@@ -6,7 +6,7 @@ mod file;
 mod ip_sections;
 mod spelling;
 mod statics;
-mod text;
+pub mod text;
 mod values;
 mod vlan_sections;
 

@@ -7,13 +7,16 @@ use encoding_rs::{Encoding, UTF_8};
 
 const MAX_BYTES: u64 = 16 << 20;
 
-/// Reads UTF-8, or UTF-16 with a byte-order mark. Every line ending comes out as a line feed.
 pub fn read(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_BYTES, "larger than {} MiB", MAX_BYTES >> 20);
+    decode(&bytes)
+}
 
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or((UTF_8, 0));
+/// Takes UTF-8, or UTF-16 with a byte-order mark. Every line ending comes out as a line feed.
+pub fn decode(bytes: &[u8]) -> Result<String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let is_bad = |line: &str| {
