@@ -6,10 +6,13 @@ mod common;
 #[path = "../common/campus.rs"]
 mod campus;
 mod config;
+mod decode;
+mod dissector;
 mod endstation;
 mod esl;
 mod esl_wire;
 mod gmrp;
+mod hostile;
 mod inter_switch;
 mod internet;
 mod network;
