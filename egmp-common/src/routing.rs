@@ -171,13 +171,17 @@ pub fn route<'a>(
             }
             _ => None,
         };
-        if route.flags & RouteEntry::SOURCE_TREE != 0 {
+        // A wide prefix from elsewhere must not hide a source on this link.
+        if route.flags & RouteEntry::SOURCE_TREE != 0 && route.incoming == u16::from(port) {
             return Some(ruling);
         }
     }
-    // A rendezvous point does not wait for the Register of a source on its own link.
+    // A rendezvous point does not wait for the Register of a source on its own link, and a router
+    // that feeds the link must not send the source's packets back to it.
     let is_first_hop = interface.flags & InterfaceEntry::DESIGNATED != 0
-        || route.is_some_and(|route| route.incoming == RouteEntry::NOWHERE);
+        || route.is_some_and(|route| {
+            route.incoming == RouteEntry::NOWHERE || route.outgoing.contains(port)
+        });
     if is_first_hop && interface.is_on_link(source) && routes.has_rp(group.to_be_bytes()) {
         (ruling.reports, ruling.refusal) = (ruling.reports | report::NEW_SOURCE, None);
     }

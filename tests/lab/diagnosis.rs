@@ -235,7 +235,10 @@ fn one_ports_flood_starves_no_other_and_fills_no_more_than_its_limits() {
     let lab = Lab::new(
         "tc",
         3,
-        &format!("{}[vlan.red]\n[limits]\ngroups-per-port = 2000\nmacs = 1000", normal_ports(3)),
+        &format!(
+            "{}[vlan.red]\n[limits]\ngroups-per-port = 2000\nmacs = 1000\ncontrol-rate = 2000",
+            normal_ports(3)
+        ),
     );
     let done = AtomicBool::new(false);
     thread::scope(|scope| {

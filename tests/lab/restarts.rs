@@ -271,6 +271,40 @@ fn a_reload_changes_only_what_the_file_does(path: &str) {
     assert_eq!((losses, overheard(&hosts[2]), overheard(&hosts[3])), ((0, 0), 0, 0));
     assert_untouched(&space, "p2");
     assert_eq!(reach(&[&hosts[0], &hosts[1], &hosts[3]], 0, &data(group(7), station(1))), [1, 2]);
+    lab.write(&changed.replace(":07", ":08"));
+    lab.switch.cli("reload");
+    assert_eq!(reach(&[&hosts[0], &hosts[1], &hosts[3]], 0, &data(group(7), station(1))), [1]);
+}
+
+#[test]
+fn changes_outlast_a_time_with_neither_daemon_nor_interfaces() {
+    let space = namespace();
+    let start = || Switch::start(&space, "", "[port.'veth*']\nmode = 'normal'");
+    let (first, mut switch) = (plug(&space, "veth0", 1, "tc"), start());
+    switch.cli("vlan add red");
+    switch.process.end(Signal::SIGKILL);
+    ip(&space, "link delete veth0");
+    drop(first);
+    // A pair that is still down may be on its way into a container.
+    ip(&space, "link add veth1 type veth peer name veth2");
+    let switch = start();
+    assert!(switch.rows("vlans").iter().any(|row| row["name"] == "red"));
+    assert!(switch.rows("ports").is_empty());
+    assert_untouched(&space, "veth2");
+    ip(&space, "link set veth1 up");
+    until("the port", || switch.rows("ports").len() == 1);
+}
+
+#[test]
+fn stop_leaves_alone_what_a_daemon_with_another_socket_has_left() {
+    let mut lab = Lab::new("tc", 2, "");
+    lab.switch.process.end(Signal::SIGKILL);
+    let (space, folder) = (&lab.switch.namespace, tempfile::tempdir().unwrap());
+    let said = ok(space, EGMP, &format!("--socket {}/other stop", folder.path().display()));
+    assert!(said.contains("Another daemon has left p0, p1 forwarding"), "{said}");
+    assert_eq!(reach(&[&lab.hosts[0], &lab.hosts[1]], 0, &data(Mac::BROADCAST, station(1))), [1]);
+    assert!(ok(space, EGMP, "stop").contains("Detached from p0, p1."));
+    assert_untouched(space, "p0");
 }
 
 fn ports_come_and_go_by_command_and_by_pattern(path: &str) {

@@ -2,7 +2,10 @@
 
 use std::{collections::BTreeSet, net::Ipv4Addr};
 
-use egmp::wire::esl::{Message, Source};
+use egmp::{
+    protocol::esl::Link,
+    wire::esl::{Message, Source},
+};
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
 use crate::{
@@ -159,6 +162,66 @@ fn a_full_table_refuses_and_leaves_members_on_the_shared_tree() {
     );
 }
 
+#[test]
+fn a_full_rendezvous_point_still_serves_the_sources_on_its_own_links() {
+    let mut internet = Internet::new(&[&[1, 3, 10], &[10, 2]], &[at(10, 0)], |index| {
+        ["source-routes = 1", "shortest-path = 'never'"][index].into()
+    });
+    internet.join(2);
+    assert_eq!(internet.stream(1, 5), [[1, 2, 10]; 5]);
+    assert_eq!(internet.stream(3, 5), [[2, 3, 10]; 5]);
+    assert!(internet.router(0).totals().source_routes_full > 0);
+}
+
+#[test]
+fn one_lost_prune_does_not_leave_a_stream_flowing() {
+    let mut internet = triangle("shortest-path = 'never'");
+    internet.join(2);
+    internet.stream(1, 200);
+    internet.leave(2);
+    internet.run(ms(10));
+    internet.loses = Box::new(|| true);
+    while !internet.routes(2).is_empty() {
+        internet.run(ms(10));
+    }
+    internet.loses = Box::new(|| false);
+    assert!(internet.stream(1, 1)[0].contains(&11));
+    assert_eq!(internet.keep_streaming(1, 3), [1]);
+}
+
+#[test]
+fn a_join_for_a_wide_prefix_does_not_hide_a_source_on_the_link() {
+    let mut internet = triangle("");
+    // 10.0.0.0/8, from the source's link. Router 0 has no route to 10.0.0.0.
+    let join = [0x14, 2, 0, 0, 0, 0, 0, 0, 0, 4, 4, 1, 239, 1, 1, 1, 0, 1, 0, 0, 8, 10, 0, 0, 0];
+    internet.transmit(
+        12,
+        None,
+        packet(station(9), host(12).into(), at(12, 0).into(), 2, &join, 2, false),
+    );
+    internet.join(2);
+    assert!(internet.table(0)[0].starts_with("10.0.0.0/8"));
+    assert_whole(&internet.stream(1, 20), 2);
+}
+
+#[test]
+fn a_source_at_the_far_end_of_a_two_address_link_is_routed() {
+    let mut internet = triangle("");
+    let (now, address) = (internet.now, Ipv4Addr::new(10, 1, 0, 0));
+    let router = internet.routers[0].as_mut().unwrap();
+    router.forwarder.own.push(address);
+    let subnets = vec!["10.1.0.0/31".parse().unwrap()];
+    router.set_link(
+        now,
+        255,
+        Some(Link { mac: station(1), mtu: 1500, address, subnets, listens: false }),
+    );
+    router.forwarder.own.retain(|&own| own != at(1, 0));
+    internet.poll(0);
+    internet.join(2);
+    assert_whole(&internet.stream_from(Ipv4Addr::new(10, 1, 0, 1), 1, 20, ms(20)), 2);
+}
+
 /// ```text
 /// source 1 -- [0] -- 10 -- [1, RP] -- 11 -- [3] -- 13 -- [4] -- 2 member
 ///              +---- 20 -- [2, RP] -- 21 ----+
@@ -189,6 +252,14 @@ fn the_larger_rendezvous_point_wins_until_it_fails() {
     assert!(!internet.keep_streaming(1, 170).contains(&2));
     assert!(internet.keep_streaming(1, 105).contains(&2) && rp(&internet) == [rps[0]; 2]);
     assert_eq!(internet.keep_streaming(1, 600), [1, 2, 10, 11, 13]);
+    // A router that has just started names the larger one, and must not lead the others back to it.
+    let join = [&join[..21], &rps[1].octets()].concat();
+    internet.transmit(
+        13,
+        None,
+        packet(station(9), host(13).into(), at(13, 3).into(), 2, &join, 2, false),
+    );
+    assert_whole(&internet.stream(1, 20), 2);
 }
 
 #[test]

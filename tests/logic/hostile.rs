@@ -3,6 +3,8 @@
 #[path = "../common/hostile/mod.rs"]
 pub mod targets;
 
+use std::time::Duration;
+
 use egmp::{
     config::{Config, text},
     daemon::control::Request,
@@ -12,7 +14,7 @@ use proptest::{prelude::*, sample::Index};
 
 use self::targets::{bridge, capture, config, esl, ip, request, rig, script, vlmp};
 use crate::common::{
-    frames::station,
+    frames::{data, station},
     ip_frames::{Ip, TO_EX},
     seeded,
 };
@@ -97,6 +99,18 @@ fn the_seeds_get_past_the_parsers() {
     for seed in capture::seeds() {
         assert!(Reader::new(&seed[..]).unwrap().map(Result::unwrap).count() > 0);
     }
+}
+
+#[test]
+fn a_daemon_that_was_held_up_still_gives_each_query_its_time() {
+    let mut rig = rig::Rig::new(&rig::CONFIGS[2]).unwrap();
+    let given_up = |rig: &rig::Rig| rig.switch.counters(0).egmp.not_located;
+    rig.receive(0, &data(station(77), station(1)));
+    rig.now += Duration::from_secs(10);
+    rig.wait(Duration::from_millis(100));
+    assert_eq!(given_up(&rig), 0);
+    rig.wait(Duration::from_secs(10));
+    assert_eq!(given_up(&rig), 1);
 }
 
 #[test]

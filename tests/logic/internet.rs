@@ -37,7 +37,7 @@ pub fn host(link: u8) -> Ipv4Addr {
 #[derive(Default)]
 pub struct Kernel {
     settings: Settings,
-    own: Vec<Ipv4Addr>,
+    pub own: Vec<Ipv4Addr>,
     /// The way to each link.
     pub unicast: BTreeMap<u8, Path>,
     pub routes: BTreeMap<RouteId, RouteEntry>,

@@ -103,11 +103,11 @@ pub fn captures() -> Option<PathBuf> {
     let folder = std::env::var_os("EGMP_CAPTURES").map_or_else(beside, PathBuf::from);
     if !folder.is_dir() {
         // Written past the test harness, which would hide it.
-        writeln!(
+        // Unlike `eprintln!`, this gets past the harness.
+        let _ = writeln!(
             std::io::stderr(),
             "SKIPPED a capture test: set EGMP_CAPTURES to the folder of captures"
-        )
-        .unwrap();
+        );
     }
     folder.is_dir().then_some(folder)
 }

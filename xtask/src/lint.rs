@@ -14,7 +14,12 @@ pub fn all() -> Result<()> {
     run(&mut command("cargo clippy --locked --workspace --all-targets -- -Dwarnings"))?;
     // "All targets" leaves out a test program that does not run by default.
     run(&mut command("cargo clippy --locked --workspace --test vm -- -Dwarnings"))?;
-    shell::install(&["shellcheck"])?;
+    run(&mut command("cargo fmt --manifest-path fuzz/Cargo.toml --check"))?;
+    run(&mut command(
+        "cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -Dwarnings",
+    ))?;
+    shell::install(&["shellcheck", "lua-check"])?;
+    run(&mut command("luacheck packaging/wireshark/egmp.lua"))?;
     run(command("shellcheck").args(shell_scripts()?))?;
     ebpf::lint()
 }

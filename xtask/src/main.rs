@@ -37,7 +37,7 @@ enum Task {
     BuildEbpf,
     /// Check that the committed eBPF objects match their sources
     CheckEbpf,
-    /// Run rustfmt, clippy and shellcheck on all code
+    /// Run rustfmt, clippy, shellcheck and luacheck on all code
     Lint,
     /// Install what the tests need and run them all (as root)
     Test {
@@ -50,7 +50,7 @@ enum Task {
     },
     /// Build a Debian package in target/package
     Package,
-    /// Measure egmp and the Linux bridge (as root)
+    /// Measure egmp and its peers (as root)
     #[command(disable_help_flag = true)]
     Bench {
         /// Arguments for the benchmark; try --help

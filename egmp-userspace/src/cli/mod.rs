@@ -17,7 +17,7 @@ mod watch;
 
 use std::{
     io::{self, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::ExitCode,
 };
 
@@ -190,22 +190,32 @@ pub fn main() -> ExitCode {
     }
 }
 
+fn stop(socket: &Path) -> Result<()> {
+    match ask::<()>(socket, &Request::Stop) {
+        Err(error) if error.is::<NotRunning>() => {}
+        result => return result,
+    }
+    let orphans = daemon::switch::release_orphans(socket)?;
+    print(&match &orphans.released[..] {
+        [] if orphans.others.is_empty() => "No daemon is running, and nothing is attached.".into(),
+        [] => "No daemon is running.".into(),
+        names => format!("No daemon is running. Detached from {}.", names.join(", ")),
+    })?;
+    orphans.others.iter().try_for_each(|(socket, names)| {
+        let (socket, names) = (socket.display(), names.join(", "));
+        print(&format!(
+            "Another daemon has left {names} forwarding: run `egmp --socket {socket} stop`."
+        ))
+    })
+}
+
 fn execute(command: Command, socket: Socket) -> Result<ExitCode> {
     match command {
         Command::Demo => demo::run()?,
         Command::Run { config, datapath, ports } => {
             daemon::switch::run(Setup { file: config, datapath, ports, socket: socket.of(None)? })?
         }
-        Command::Stop => match ask::<()>(&socket.of(None)?, &Request::Stop) {
-            Err(error) if error.is::<NotRunning>() => match &daemon::switch::release_orphans()?[..]
-            {
-                [] => print("No daemon is running, and nothing is attached.")?,
-                names => {
-                    print(&format!("No daemon is running. Detached from {}.", names.join(", ")))?
-                }
-            },
-            result => result?,
-        },
+        Command::Stop => stop(&socket.of(None)?)?,
         Command::Reload => ask(&socket.of(None)?, &Request::Reload)?,
         Command::Port(PortCommand::Add { name }) => {
             ask(&socket.of(None)?, &Request::AddPort(name))?

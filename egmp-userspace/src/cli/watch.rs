@@ -8,13 +8,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::{
     print,
     table::{render, word},
 };
 use crate::{
+    config::parse_time,
     daemon::control::{Request, ask},
     view::{
         StatsView,
@@ -61,7 +62,7 @@ pub struct TopArguments {
 }
 
 fn interval(text: &str) -> Result<Duration> {
-    let interval = humantime::parse_duration(text)?;
+    let interval = parse_time(text).context("it must be a time with its unit, such as 500ms")?;
     anyhow::ensure!(
         (Duration::from_millis(50)..=Duration::from_secs(10)).contains(&interval),
         "it must be from 50ms to 10s"

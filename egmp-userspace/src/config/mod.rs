@@ -22,7 +22,10 @@ use egmp_common::{MAX_PORTS, PortId};
 use serde::Deserialize;
 use wildmatch::WildMatch;
 
-pub use self::statics::{Static, StaticTarget, check_sources};
+pub use self::{
+    statics::{Static, StaticTarget, check_sources},
+    values::parse_time,
+};
 use crate::{
     forwarding::{Limits, Rules},
     protocol::{

@@ -88,10 +88,8 @@ impl Interfaces {
             link.controller.is_none(),
             "it is part of a bridge or bond: run `ip link set {name} nomaster`"
         );
-        let is_own = link.xdp_program.is_some()
-            && link.xdp_program == mark.as_ref().and_then(|mark| mark.xdp_program);
         ensure!(
-            !link.has_xdp || is_own,
+            !link.has_xdp || mark.as_ref().is_some_and(|mark| mark.owns_xdp(link)),
             "it already has an XDP program: run `ip link set {name} xdp off`"
         );
         ensure!(
@@ -101,7 +99,7 @@ impl Interfaces {
         );
         Ok(mark.map(|mark| Attachment {
             ifindex: link.ifindex,
-            mark: Mark { xdp_program: link.xdp_program, ..mark },
+            mark: Mark { xdp_program: link.xdp_program, next_xdp_program: None, ..mark },
             shortfall: None,
         }))
     }
@@ -134,30 +132,40 @@ impl Interfaces {
         attachment: &mut Attachment,
     ) -> Result<()> {
         let (ifindex, (tc, xdp)) = (link.ifindex, programs.for_port(is_routed)?);
-        attachment
-            .mark
-            .write(&mut self.links, ifindex, tc)
-            .context("cannot attach the tc program")?;
         let (flag, change) = if is_routed {
             (LinkFlags::Allmulti, Change::AllMulticast)
         } else {
             (LinkFlags::Promisc, Change::Promiscuous)
         };
-        if !link.flags.contains(flag) {
-            self.links.set_flag(ifindex, flag, true).context("cannot make it promiscuous")?;
-            attachment.mark.note(change);
-        }
-        turn_off(Offload::Lro, link, attachment);
-        if link.kind == Some(InfoKind::Veth) {
-            // The peer may run XDP, which would not see a tag that is left to the hardware.
-            turn_off(Offload::TxVlan, link, attachment);
-        }
         let is_forced = programs.datapath == Datapath::Xdp;
         let mut xdp = xdp.filter(|_| {
             is_forced
                 || (link.kind.is_none()
                     && self.features(link).is_some_and(|features| features.receive))
         });
+        // A veth's peer may run XDP, which would not see a tag that is left to the hardware.
+        let is_veth = link.kind == Some(InfoKind::Veth);
+        let offloads = [Offload::Lro].into_iter().chain(is_veth.then_some(Offload::TxVlan));
+
+        // The mark names each change before it is made, so that none is forgotten if the daemon dies.
+        let mut planned =
+            Mark { next_xdp_program: xdp.map(|(_, id)| id), ..attachment.mark.clone() };
+        let all = offloads.clone().chain(xdp.map(|_| Offload::RxVlan));
+        all.filter(|offload| offload.is_on(&link.name).unwrap_or(false))
+            .map(Change::TurnedOff)
+            .chain((!link.flags.contains(flag)).then_some(change))
+            .for_each(|change| planned.note(change));
+        let written = planned.write(&mut self.links, ifindex, tc);
+        if planned.changes.contains(&Change::Qdisc) {
+            attachment.mark.note(Change::Qdisc);
+        }
+        written.context("cannot attach the tc program")?;
+
+        if !link.flags.contains(flag) {
+            self.links.set_flag(ifindex, flag, true).context("cannot make it promiscuous")?;
+            attachment.mark.note(change);
+        }
+        offloads.for_each(|offload| turn_off(offload, link, attachment));
         if let Some((program, id)) = xdp {
             match self.links.set_xdp(ifindex, Some(program)) {
                 Ok(()) => attachment.mark.xdp_program = Some(id),

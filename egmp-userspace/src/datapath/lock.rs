@@ -2,12 +2,21 @@
 
 use std::{
     fs::{self, DirBuilder, File},
-    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
+    os::{
+        fd::AsRawFd,
+        unix::{
+            fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
+            net::UnixDatagram,
+        },
+    },
     path::Path,
 };
 
 use anyhow::{Context, Result};
-use nix::fcntl::{FcntlArg, fcntl};
+use nix::{
+    errno::Errno,
+    fcntl::{FcntlArg, fcntl},
+};
 
 /// Where locks and default control sockets live.
 pub const RUN_DIRECTORY: &str = "/run/egmp";
@@ -25,6 +34,26 @@ pub fn namespace_id() -> Result<u32> {
     Ok(fs::metadata("/proc/thread-self/ns/net")
         .context("cannot identify the network namespace: is /proc mounted?")?
         .ino() as u32)
+}
+
+/// A name for this network namespace that no other has had, or will have.
+pub fn namespace_name() -> Result<String> {
+    let (socket, mut cookie) = (UnixDatagram::unbound()?, 0u64);
+    let mut length = size_of_val(&cookie) as libc::socklen_t;
+    // SAFETY: the pointer and the length describe `cookie`, and the kernel writes no more than that.
+    let result = unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_NETNS_COOKIE,
+            (&raw mut cookie).cast(),
+            &raw mut length,
+        )
+    };
+    Errno::result(result).context("cannot identify the network namespace")?;
+    // The kernel counts them from the start at each boot.
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    Ok(format!("{}/{cookie}", boot.trim()))
 }
 
 /// Each interface of each namespace has a byte of one empty file, and its owner locks that byte.

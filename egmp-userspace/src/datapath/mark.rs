@@ -60,6 +60,8 @@ pub struct Mark {
     /// The name of the record that goes with the programs.
     pub owner: u64,
     pub xdp_program: Option<u32>,
+    /// The one that is about to take its place, in case the daemon dies in between.
+    pub next_xdp_program: Option<u32>,
     pub changes: Vec<Change>,
 }
 
@@ -75,7 +77,8 @@ impl fmt::Display for Mark {
             self.layout,
             self.owner,
             changes.join(",")
-        )
+        )?;
+        self.next_xdp_program.map_or(Ok(()), |next| write!(out, " next={next}"))
     }
 }
 
@@ -107,6 +110,7 @@ impl Mark {
             layout: field("layout")?.parse().ok()?,
             owner: u64::from_str_radix(field("owner")?, 16).ok()?,
             xdp_program: field("xdp")?.parse().ok().filter(|&id| id != 0),
+            next_xdp_program: field("next").and_then(|id| id.parse().ok()),
             changes: field("undo")?.split(',').filter_map(Change::named).collect(),
         })
     }
@@ -133,6 +137,12 @@ impl Mark {
                 None
             }
         })
+    }
+
+    /// Whether the interface has an XDP program, and it is egmp's.
+    pub fn owns_xdp(&self, link: &Link) -> bool {
+        link.xdp_program.is_some()
+            && [self.xdp_program, self.next_xdp_program].contains(&link.xdp_program)
     }
 
     pub fn note(&mut self, change: Change) {
@@ -173,7 +183,7 @@ impl Mark {
     /// Detaches the programs and restores the interface. A step fails only if what it would undo
     /// has gone already.
     pub fn undo(&self, links: &mut Links, link: &Link) {
-        if self.xdp_program.is_some() && self.xdp_program == link.xdp_program {
+        if self.owns_xdp(link) {
             let _ = links.set_xdp(link.ifindex, None);
         }
         let mut whole = filter(link.ifindex);

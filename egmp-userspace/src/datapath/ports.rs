@@ -10,6 +10,7 @@ use super::{
     KernelMaps, Programs, ethtool,
     interfaces::{Attachment, Interfaces},
     link::{Link, Links},
+    mark::Mark,
     netlink::Notices,
     xdp_features::Netdev,
 };
@@ -34,6 +35,15 @@ pub struct Port {
     attachment: Option<Attachment>,
     /// Why the interface could not be taken over.
     refusal: Option<String>,
+    /// What the interface was like when attaching to it failed.
+    failed: Option<Circumstances>,
+}
+
+/// An interface's index, whether it is up, and its MTU.
+type Circumstances = (u32, bool, u32);
+
+fn circumstances(link: &Link) -> Circumstances {
+    (link.ifindex, link.admin_up, link.mtu)
 }
 
 impl Port {
@@ -46,7 +56,13 @@ impl Port {
             send_errors: 0,
             attachment: None,
             refusal: None,
+            failed: None,
         }
+    }
+
+    fn refuse(&mut self, error: &anyhow::Error) {
+        let prefix = format!("{}: ", self.name);
+        self.refusal = Some(format!("{error:#}").trim_start_matches(&prefix).into());
     }
 
     /// The interface, if it is ready for frames.
@@ -102,12 +118,13 @@ pub struct Ports {
 }
 
 impl Ports {
-    /// Checks that every port can be taken over. One that `may_wait` need not be there yet.
-    /// Changes no interface, except that it makes the host's.
+    /// Checks that every port that `is_required` can be taken over. One that `was_port` under an
+    /// earlier daemon may be missing, or in a bridge. Changes no interface, except that it makes the host's.
     pub fn claim(
         config: &Config,
         interfaces: &mut Interfaces,
-        may_wait: impl Fn(&str) -> bool,
+        is_required: impl Fn(&str) -> bool,
+        was_port: impl Fn(&str) -> bool,
     ) -> Result<Self> {
         let (mut ports, host_port) =
             (Self { ports: BTreeMap::new(), datapath: config.datapath }, config.host_port());
@@ -125,7 +142,13 @@ impl Ports {
                 {
                     missing_host = Some(id)
                 }
-                Err(_) if may_wait(name) => {}
+                Err(_) if !is_required(name) => {}
+                Err(_)
+                    if was_port(name)
+                        && interfaces
+                            .links
+                            .find(name)?
+                            .is_none_or(|link| link.controller.is_some()) => {}
                 Err(error) => return Err(error),
             }
             ports.ports.insert(id, port);
@@ -194,8 +217,13 @@ impl Ports {
     }
 
     /// Puts these programs on every port that is there. New ports go first, since only they are
-    /// likely to fail. If one does, all of the new ones are given back.
-    pub fn install(&mut self, interfaces: &mut Interfaces, programs: &Programs) -> Result<()> {
+    /// likely to fail. If one that `is_required` does, all of the new ones are given back.
+    pub fn install(
+        &mut self,
+        interfaces: &mut Interfaces,
+        programs: &Programs,
+        is_required: impl Fn(&str) -> bool,
+    ) -> Result<()> {
         let is_new = |port: &Port| {
             port.attachment.as_ref().is_none_or(|attachment| attachment.mark.layout == 0)
         };
@@ -216,6 +244,14 @@ impl Ports {
             });
             match attached.with_context(|| port.name.clone()) {
                 Ok(attachment) => port.attachment = Some(attachment),
+                Err(error) if !is_required(&port.name) => {
+                    if let Some(old) = port.attachment.take() {
+                        let mark = Mark::on(&mut interfaces.links, old.ifindex).unwrap_or(old.mark);
+                        interfaces.release(&Attachment { mark, ..old });
+                    }
+                    port.failed = port.link.as_ref().map(circumstances);
+                    port.refuse(&error);
+                }
                 Err(error) => {
                     new.iter().for_each(|&id| self.remove(id, interfaces));
                     return Err(error);
@@ -258,27 +294,24 @@ impl Ports {
 
     /// Takes over a port's interface if it is new.
     pub fn take_up(&mut self, id: PortId, interfaces: &mut Interfaces, programs: &Programs) {
-        let Some(Port { name, is_routed, link: Some(link), attachment: None, refusal, .. }) =
+        let Some(Port { name, link: Some(link), attachment: None, failed, .. }) =
             self.ports.get(&id)
         else {
             return;
         };
         // A failed attachment causes notices of its own. Trying again on those would never end.
-        let failed = format!("interface {} failed", link.ifindex);
-        if link.admin_up && refusal.as_ref().is_some_and(|refusal| refusal.starts_with(&failed)) {
+        if *failed == Some(circumstances(link)) {
             return;
         }
-        let result = self.examine(interfaces, name).and_then(|(link, old)| {
-            interfaces.attach(&link, *is_routed, programs, old.map(|old| old.mark)).context(failed)
+        let examined = self.examine(interfaces, name);
+        let Some(port) = self.ports.get_mut(&id) else { return };
+        (port.refusal, port.failed) = (None, None);
+        let attached = examined.and_then(|(link, old)| {
+            interfaces
+                .attach(&link, port.is_routed, programs, old.map(|old| old.mark))
+                .inspect_err(|_| port.failed = Some(circumstances(&link)))
         });
-        let prefix = format!("{name}: ");
-        self.ports.entry(id).and_modify(|port| {
-            port.refusal = result
-                .as_ref()
-                .err()
-                .map(|error| format!("{error:#}").trim_start_matches(&prefix).into());
-            port.attachment = result.ok();
-        });
+        port.attachment = attached.inspect_err(|error| port.refuse(error)).ok();
     }
 
     /// Tells the programs of a port's interface.

@@ -93,6 +93,25 @@ impl<M: Maps + 'static> Switch<M> {
         self.apply_static(port, target)
     }
 
+    /// Removes the static entries whose targets `other` has none for, and returns them.
+    pub fn drop_statics_not_in(&mut self, other: &Self) -> Vec<(PortId, Option<Name>, Static)> {
+        let mut dropped = Vec::new();
+        for (&port, own) in &self.statics.0 {
+            let kept = other
+                .config
+                .port_named(&self.name(port))
+                .and_then(|port| other.statics.0.get(&port));
+            let gone =
+                own.iter().filter(|(key, _)| kept.is_none_or(|kept| !kept.contains_key(key)));
+            dropped.extend(gone.map(|((_, vlan), entry)| (port, vlan.clone(), entry.clone())));
+        }
+        for (port, vlan, entry) in &dropped {
+            // If an entry that it hid finds no room, the group is as it would be without either.
+            let _ = self.remove_static(*port, vlan.clone(), entry.target());
+        }
+        dropped
+    }
+
     fn swap_static(
         &mut self,
         port: PortId,

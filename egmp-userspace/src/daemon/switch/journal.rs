@@ -131,10 +131,19 @@ impl Journal {
         self.0.retain(|(request, _)| {
             !subject(request).is_some_and(|(port, _)| port.is_some_and(is_gone))
         });
-        for Link { name, .. } in links
-            .iter()
-            .filter(|link| link.is_ethernet && link.controller.is_none() && is_matched(&link.name))
-        {
+        // One that is down may be a container's own end, on its way to another namespace.
+        let is_ready = |link: &Link| {
+            link.admin_up
+                || self.0.iter().any(|(request, _)| {
+                    subject(request).is_some_and(|(port, _)| port == Some(&link.name))
+                })
+        };
+        for Link { name, .. } in links.iter().filter(|link| {
+            link.is_ethernet
+                && link.controller.is_none()
+                && is_matched(&link.name)
+                && is_ready(link)
+        }) {
             if switch.config().port_named(name).is_none()
                 && !self.0.iter().any(
                     |(request, _)| matches!(request, Request::RemovePort(port) if port == name),

@@ -22,7 +22,9 @@ use sd_notify::NotifyState;
 use tokio::{signal::unix::SignalKind, sync::mpsc};
 
 pub use self::succession::release_orphans;
-use self::{metrics::Metrics, monitor::Monitor, plane::Plane, succession::Predecessors};
+use self::{
+    metrics::Metrics, monitor::Monitor, plane::Plane, record::Seat, succession::Predecessors,
+};
 use super::{
     control::{Answer, Call, Listener, Request},
     wait::{Readable, Stop, Timer},
@@ -79,8 +81,10 @@ async fn serve(setup: Setup, config: Config) -> Result<()> {
     let metrics =
         config.metrics.map(|address| Metrics::serve(address, calls.clone())).transpose()?;
     let (mut interfaces, notices) = Interfaces::open()?;
-    let earlier = Predecessors::find(&mut interfaces, &config, &setup.socket)?;
-    let plane = Plane::start(config, &setup.socket, &mut interfaces, earlier)?;
+    let seat = Seat::at(&setup.socket)?;
+    let earlier = Predecessors::find(&mut interfaces, &config, &seat)?;
+    let mut plane = Plane::prepare(config, seat, &mut interfaces, &earlier)?;
+    plane.take_over(earlier, &mut interfaces)?;
     let (links, features) =
         (Readable::new(notices.links)?, notices.features.map(Readable::new).transpose()?);
     let timer = Timer::new()?;
@@ -189,6 +193,25 @@ impl Daemon {
         }
     }
 
+    fn replace_plane(&mut self, config: Config) -> Result<()> {
+        let Self { plane: old, interfaces, .. } = self;
+        let earlier = Predecessors::of(old, interfaces)?;
+        let mut new = Plane::prepare(config, old.seat.clone(), interfaces, &earlier)?;
+        // The maps do not tell a static entry from a learned one, which would be adopted for a while.
+        let dropped = old.switch.drop_statics_not_in(&new.switch);
+        let result = Predecessors::of(old, interfaces)
+            .and_then(|earlier| new.take_over(earlier, interfaces));
+        if result.is_ok() {
+            *old = new;
+        } else {
+            dropped
+                .into_iter()
+                .try_for_each(|(port, vlan, entry)| old.switch.add_static(port, vlan, &entry))?;
+            old.resume(&new, interfaces)?;
+        }
+        result
+    }
+
     /// Builds a whole new switch from the file, which takes over as a new daemon's would.
     fn reload(&mut self) -> Result<()> {
         if let Some(file) = &self.setup.file {
@@ -201,11 +224,7 @@ impl Daemon {
             let moved = config.metrics.filter(|_| config.metrics != self.plane.base.metrics);
             let metrics =
                 moved.map(|address| Metrics::serve(address, self.calls.clone())).transpose()?;
-            let earlier = Predecessors::of(&self.plane, &mut self.interfaces)?;
-            match Plane::start(config, &self.setup.socket, &mut self.interfaces, earlier) {
-                Ok(plane) => self.plane = plane,
-                Err(error) => return self.plane.reinstall(&mut self.interfaces).and(Err(error)),
-            }
+            self.replace_plane(config)?;
             self.metrics =
                 metrics.or(self.metrics.take()).filter(|_| self.plane.base.metrics.is_some());
             self.monitor.note("reload");

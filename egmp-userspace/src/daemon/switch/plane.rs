@@ -2,20 +2,22 @@
 //! run them. A reload makes a new one.
 
 use std::{
-    path::{Path, PathBuf},
     sync::mpsc,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
 use aya_log::EbpfLogger;
-use egmp_common::{MAX_PORTS, PortId, PortSet, maps::Bridge};
+use egmp_common::{
+    MAX_PORTS, PortId, PortSet,
+    maps::{Bridge, LAYOUT},
+};
 
 use super::{
     ageing::{self, Epochs},
     journal::Journal,
     queues::Queues,
-    record::{self, Record},
+    record::{self, Record, Seat},
     reports::Reports,
     routing::Routing,
     succession::Predecessors,
@@ -54,7 +56,7 @@ pub struct Plane {
     pub queues: Queues,
     /// Until when frames are counted by group.
     pub metering: Option<Instant>,
-    socket: PathBuf,
+    pub seat: Seat,
     /// The record that was last written, and whether the last attempt failed.
     saved: (Option<Record>, bool),
     /// Takes the ports' epochs after a flush, and has the last that it was sent.
@@ -62,13 +64,18 @@ pub struct Plane {
     reports: Reports,
 }
 
+/// Whether the file or the command line names an interface, other than by a pattern.
+fn names(base: &Config, interface: &str) -> bool {
+    base.port_named(interface).is_some() || base.esl.interfaces.iter().any(|name| name == interface)
+}
+
 impl Plane {
-    /// Nothing that an earlier daemon forwards is touched until this one can forward it too.
-    pub fn start(
+    /// Does all that leaves an earlier daemon's forwarding untouched. [`Self::take_over`] must follow.
+    pub fn prepare(
         base: Config,
-        socket: &Path,
+        seat: Seat,
         interfaces: &mut Interfaces,
-        earlier: Predecessors,
+        earlier: &Predecessors,
     ) -> Result<Self> {
         let Loaded { programs, maps, routes, handles, events, log } = datapath::load(&base)?;
         let (mut config, record) = (base.clone(), earlier.record());
@@ -90,12 +97,8 @@ impl Plane {
             (!base.esl.interfaces.is_empty()).then(|| Routing::new(&base, routes)).transpose()?;
         let (events, log) = (Readable::new(events)?, log.map(Readable::new).transpose()?);
 
-        let is_required = |name: &str| {
-            base.port_named(name).is_some() || base.esl.interfaces.iter().any(|other| other == name)
-        };
-        let ports = Ports::claim(switch.config(), interfaces, |name| {
-            !is_required(name) || record.is_some_and(|record| record.has(name))
-        })?;
+        let was_port = |name: &str| record.is_some_and(|record| record.has(name));
+        let ports = Ports::claim(switch.config(), interfaces, |name| names(&base, name), was_port)?;
         let mut plane = Self {
             base,
             journal,
@@ -108,7 +111,7 @@ impl Plane {
             log,
             queues: Queues::default(),
             metering: None,
-            socket: socket.to_owned(),
+            seat,
             saved: (None, false),
             ageing: (ageing, [0; MAX_PORTS]),
             reports: Reports::default(),
@@ -117,24 +120,37 @@ impl Plane {
             plane.ports.describe(id, interfaces, &mut plane.switch.maps_mut())
         })?;
         plane.switch.maps_mut().wait_for_devmaps();
-        earlier.hand_over(&mut plane);
-        if let Err(error) = plane.handles.publish(plane.programs.owner) {
+        Ok(plane)
+    }
+
+    /// Adopts what the earlier daemon knew, and then puts the programs on every port.
+    pub fn take_over(&mut self, earlier: Predecessors, interfaces: &mut Interfaces) -> Result<()> {
+        let owner = self.programs.owner;
+        earlier.hand_over(self);
+        if let Err(error) = self.handles.publish(owner) {
             log::warn!(
                 "a restart will interrupt forwarding, for lack of CAP_SYS_ADMIN or a BPF file system: {error:#}"
             );
         }
-        plane.tick(Instant::now())?;
-        plane.reinstall(interfaces).inspect_err(|_| record::discard(plane.programs.owner))?;
-        earlier.retire(&plane, interfaces);
-        plane.switch.maps_mut().wait_for_devmaps();
-        let everyone = plane.switch.fabric().bridge().up;
-        plane.switch.maps_mut().cache_port_set(everyone);
-        Ok(plane)
+        let installed = self.tick(Instant::now()).and_then(|()| {
+            self.ports.install(interfaces, &self.programs, |name| names(&self.base, name))?;
+            self.refresh(&self.ports.ids(), interfaces)
+        });
+        if installed.is_err() && interfaces.marked()?.iter().all(|(_, mark)| mark.owner != owner) {
+            record::discard(owner);
+        }
+        installed?;
+        earlier.retire(self, interfaces);
+        self.switch.maps_mut().wait_for_devmaps();
+        let everyone = self.switch.fabric().bridge().up;
+        self.switch.maps_mut().cache_port_set(everyone);
+        Ok(())
     }
 
-    /// Puts the programs on every port.
-    pub fn reinstall(&mut self, interfaces: &mut Interfaces) -> Result<()> {
-        self.ports.install(interfaces, &self.programs)?;
+    /// Takes the ports back from a successor that has failed.
+    pub fn resume(&mut self, successor: &Self, interfaces: &mut Interfaces) -> Result<()> {
+        self.ports.install(interfaces, &self.programs, |_| false)?;
+        record::discard(successor.programs.owner);
         self.refresh(&self.ports.ids(), interfaces)
     }
 
@@ -320,7 +336,8 @@ impl Plane {
 
     pub fn record(&self) -> Result<Record> {
         Ok(Record {
-            socket: self.socket.clone(),
+            layout: LAYOUT,
+            seat: self.seat.clone(),
             maps: self
                 .saved
                 .0

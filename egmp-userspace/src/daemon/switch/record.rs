@@ -13,13 +13,30 @@ use serde::{Deserialize, Serialize};
 
 use super::journal::Journal;
 use crate::{
-    datapath::{legacy, lock::RUN_DIRECTORY},
+    datapath::{
+        legacy,
+        lock::{RUN_DIRECTORY, namespace_name},
+    },
     switch::Memory,
 };
 
+/// Where a daemon runs. Only one at a time can.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Seat {
+    pub socket: PathBuf,
+    namespace: String,
+}
+
+impl Seat {
+    pub fn at(socket: &Path) -> Result<Self> {
+        Ok(Self { socket: std::path::absolute(socket)?, namespace: namespace_name()? })
+    }
+}
+
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Record {
-    pub socket: PathBuf,
+    pub layout: u32,
+    pub seat: Seat,
     /// The maps' ids.
     pub maps: BTreeMap<String, u32>,
     pub switch: Memory,
@@ -38,18 +55,22 @@ pub fn discard(owner: u64) {
     legacy::unpin(owner);
 }
 
-/// Discards the records whose maps have gone, as they do with their network namespace.
-pub fn sweep() {
+/// Returns the owners and layouts of the records from `seat`. Discards the others whose maps have
+/// gone, as they do with their network namespace.
+pub fn sweep(seat: &Seat) -> Vec<(u64, u32)> {
     let owner = |file: fs::DirEntry| {
         u64::from_str_radix(file.file_name().to_str()?.strip_suffix(".state")?, 16).ok()
     };
+    let mut own = Vec::new();
     for owner in fs::read_dir(RUN_DIRECTORY).into_iter().flatten().flatten().filter_map(owner) {
-        if Record::read(owner)
-            .is_ok_and(|record| record.maps.values().all(|&id| legacy::is_gone(id)))
-        {
+        let Ok(record) = Record::read(owner) else { continue };
+        if record.seat == *seat {
+            own.push((owner, record.layout));
+        } else if record.maps.values().all(|&id| legacy::is_gone(id)) {
             discard(owner);
         }
     }
+    own
 }
 
 impl Record {

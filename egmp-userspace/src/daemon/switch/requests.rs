@@ -135,17 +135,15 @@ fn macs(switch: &Switch<KernelMaps>) -> Result<Answer> {
         switch.domains().map(|(vlan, domain)| (vlan, domain.name.clone())).collect();
     let names: Vec<_> = switch.config().ports.iter().map(|port| port.name.clone()).collect();
     Ok(Answer::later(move || {
-        let live = stations.list().into_iter().filter(|(key, (entry, _))| {
-            bridge.is_current(entry) && vlans.contains_key(&key.vlan())
-        });
-        let mut rows: Vec<_> = live
-            .map(|(key, (entry, age))| MacView {
+        let live = stations.list().into_iter().filter(|(_, (entry, _))| bridge.is_current(entry));
+        let mut rows = Vec::from_iter(live.filter_map(|(key, (entry, age))| {
+            Some(MacView {
                 address: key.address(),
-                port: names[usize::from(entry.port as PortId)].clone(),
-                vlan: vlans[&key.vlan()].clone(),
+                port: names.get(usize::from(entry.port as PortId))?.clone(),
+                vlan: vlans.get(&key.vlan())?.clone(),
                 age_seconds: age.as_secs(),
             })
-            .collect();
+        }));
         rows.sort_by_key(|row| row.address);
         rows
     }))

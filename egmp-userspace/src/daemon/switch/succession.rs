@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    path::Path,
+    path::{Path, PathBuf},
     time::Instant,
 };
 
@@ -11,7 +11,7 @@ use egmp_common::{PortSet, maps::LAYOUT, routing::RouteEntry};
 
 use super::{
     plane::Plane,
-    record::{self, Record},
+    record::{self, Record, Seat},
 };
 use crate::{
     config::Config,
@@ -32,27 +32,45 @@ pub struct Predecessors {
     owners: BTreeSet<u64>,
 }
 
-/// Detaches the programs that no daemon looks after. Returns their interfaces.
-pub fn release_orphans() -> Result<Vec<String>> {
+/// Interfaces that have egmp's programs, and no daemon.
+#[derive(Default)]
+pub struct Orphans {
+    pub released: Vec<String>,
+    /// Those left by a daemon with another control socket, which go on forwarding.
+    pub others: BTreeMap<PathBuf, Vec<String>>,
+}
+
+/// Detaches what a dead daemon with this socket has left, and what no daemon could take over.
+pub fn release_orphans(socket: &Path) -> Result<Orphans> {
     privileges::require(&[privileges::NET_ADMIN, privileges::NET_RAW])?;
-    let (mut interfaces, _) = Interfaces::open()?;
-    let marked = interfaces.marked()?;
-    let release = |(link, mark): (Link, Mark)| {
-        mark.undo(&mut interfaces.links, &link);
-        record::discard(mark.owner);
-        link.name
-    };
-    Ok(marked.into_iter().map(release).collect())
+    let ((mut interfaces, _), seat) = (Interfaces::open()?, Seat::at(socket)?);
+    let mut orphans = Orphans::default();
+    for (link, mark) in interfaces.marked()? {
+        match Record::read(mark.owner) {
+            Ok(Record { seat: other, .. }) if other != seat => {
+                orphans.others.entry(other.socket).or_default().push(link.name)
+            }
+            _ => {
+                mark.undo(&mut interfaces.links, &link);
+                record::discard(mark.owner);
+                orphans.released.push(link.name);
+            }
+        }
+    }
+    record::sweep(&seat).into_iter().for_each(|(owner, _)| record::discard(owner));
+    Ok(orphans)
 }
 
 impl Predecessors {
     /// Those that had one of these ports, or this socket.
-    pub fn find(interfaces: &mut Interfaces, config: &Config, socket: &Path) -> Result<Self> {
-        record::sweep();
+    pub fn find(interfaces: &mut Interfaces, config: &Config, seat: &Seat) -> Result<Self> {
         let mut marked = interfaces.marked()?;
         let layouts = BTreeMap::from_iter(marked.iter().map(|(_, mark)| (mark.owner, mark.layout)));
         let (mut owners, mut legacy) = (BTreeSet::new(), None);
-        for (owner, layout) in layouts {
+        // One whose interfaces have all gone still has its changes to hand on.
+        let portless =
+            record::sweep(seat).into_iter().filter(|(owner, _)| !layouts.contains_key(owner));
+        for (owner, layout) in layouts.clone().into_iter().chain(portless) {
             let record = (|| {
                 ensure!(
                     layout == LAYOUT,
@@ -62,7 +80,7 @@ impl Predecessors {
             })();
             let mut own =
                 marked.iter().filter(|(_, mark)| mark.owner == owner).map(|(link, _)| &link.name);
-            if !record.as_ref().is_ok_and(|record| record.socket == socket)
+            if !record.as_ref().is_ok_and(|record| record.seat == *seat)
                 && !own.any(|name| {
                     config.section_for(name).is_some() || config.esl.interfaces.contains(name)
                 })

@@ -103,6 +103,8 @@ impl Locator {
                 ports: search.ports,
                 switches: search.step > 0 || !search.askers.is_empty(),
             });
+            // A query that leaves late still gets its full time for an answer.
+            search.started = now - self.leave_delay * SCHEDULE[search.step];
             search.step += 1;
             false
         });

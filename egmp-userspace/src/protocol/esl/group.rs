@@ -80,6 +80,17 @@ pub struct Rp {
     pub failed: Option<(Ipv4Addr, Instant)>,
 }
 
+impl Rp {
+    /// It is known to live. For as long, a join cannot bring back another that has failed.
+    pub fn renew(&mut self, until: Instant) {
+        self.until = Some(until);
+        self.failed = self
+            .failed
+            .filter(|&(failed, _)| failed != self.address)
+            .map(|(failed, _)| (failed, until));
+    }
+}
+
 /// What one neighbour is asked for.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Wishes {
@@ -115,6 +126,8 @@ pub struct Group {
     pub masks: Vec<Ipv4Net>,
     /// What was last sent, and the rendezvous point that it named.
     pub said: (BTreeMap<Hop, Wishes>, Option<Ipv4Addr>),
+    /// The joins that have been taken back since the last refresh, which says so again.
+    pub withdrawn: BTreeMap<Hop, BTreeSet<Ipv4Net>>,
     pub overrides: BTreeMap<Hop, Override>,
     /// Whether a source's entry has found no room since the last refresh. Its packets are then not reported.
     pub was_refused: bool,

@@ -76,7 +76,7 @@ impl<F: Forwarder> Router<F> {
                 Some((rp, path)) => (Some(rp), path),
                 None => return self.count(port, |counters| counters.ignored += 1),
             },
-            Source::Prefix(_) => (None, known.unwrap_or_else(|| self.path_to(prefix.addr()))),
+            Source::Prefix(_) => (None, known.unwrap_or_else(|| self.path_to_sources(prefix))),
         };
         // On its source's own link, a join only says that the Registers may stop (§5.3).
         let is_upstream = path.and_then(Path::port) == Some(port);
@@ -140,11 +140,10 @@ impl<F: Forwarder> Router<F> {
                 group.overrides.remove(&hop);
             }
         }
-        if !group.members.contains_key(&port) || !self.interfaces[&port].is_designated() {
-            return;
-        }
+        // A member may come before the next join does.
+        let counts_joins = !to.is_multicast() && self.interfaces[&port].is_designated();
         let until = now + self.settings.hold_time();
-        for &prefix in heard.joins.iter().filter(|_| !to.is_multicast()) {
+        for &prefix in heard.joins.iter().filter(|_| counts_joins) {
             covered(group, prefix, &heard.prunes)
                 .for_each(|entry| _ = entry.unserved.0.remove(&port));
             if covering(prefix).any(|prefix| group.entries.contains_key(&prefix)) {

@@ -66,8 +66,14 @@ impl Path {
     }
 }
 
+/// Each change to a group costs time in proportion to its entries.
+const MAX_GROUP_ENTRIES: usize = 4096;
+
 /// A group and its sources. A length of zero makes it (*,G).
 pub type RouteId = (Ipv4Addr, Ipv4Net);
+
+/// A group and one source.
+type Stream = (Ipv4Addr, Ipv4Addr);
 
 /// The kernel, or what stands for it in a simulation.
 pub trait Forwarder {
@@ -117,7 +123,7 @@ pub struct Router<F> {
     touched: BTreeSet<Ipv4Addr>,
     timers: Timers<Ipv4Addr>,
     /// The packets of each group and source that have come down the shared tree, and when the count ends.
-    tallies: (BTreeMap<(Ipv4Addr, Ipv4Addr), u32>, Timers<(Ipv4Addr, Ipv4Addr)>),
+    tallies: (BTreeMap<Stream, u32>, Timers<Stream>),
     /// The neighbours that have lately been sent all joins, because they had just started.
     greeted: Timers<Hop>,
     greetings: TokenBucket,
@@ -177,7 +183,9 @@ impl<F: Forwarder> Router<F> {
     }
 
     fn count(&mut self, port: PortId, count: impl FnOnce(&mut Counters)) {
-        self.interfaces.get_mut(&port).map(|interface| count(&mut interface.counters));
+        if let Some(interface) = self.interfaces.get_mut(&port) {
+            count(&mut interface.counters);
+        }
     }
 
     /// Tells the router that an interface has come up, changed, or with `None` gone down.
@@ -210,6 +218,19 @@ impl<F: Forwarder> Router<F> {
             .filter(|path| path.port().is_none_or(|port| self.link(port).is_some()))
     }
 
+    /// On a link of two addresses, the subnet's own may be this router's.
+    fn path_to_sources(&mut self, prefix: Ipv4Net) -> Option<Path> {
+        let path = self.path_to(prefix.addr());
+        let is_attached = |&port: &PortId| {
+            self.link(port).is_some_and(|link| link.subnet_of(prefix.addr()) == Some(prefix))
+        };
+        if path == Some(Path::Local) && prefix.prefix_len() < 32 {
+            self.interfaces.keys().copied().find(is_attached).map(Path::Direct).or(path)
+        } else {
+            path
+        }
+    }
+
     /// Looks up every reverse path again, because unicast routing has changed (§4.2).
     pub fn follow_unicast(&mut self) {
         self.own_rps.clear();
@@ -217,12 +238,13 @@ impl<F: Forwarder> Router<F> {
         for (&address, group) in &mut groups {
             for (&prefix, entry) in &mut group.entries {
                 let root = if prefix == STAR {
-                    group.rp.as_ref().map(|rp| rp.address)
+                    group.rp.as_ref().map(|rp| rp.address.into())
                 } else {
-                    entry.tree_until.map(|_| prefix.addr())
+                    entry.tree_until.map(|_| prefix)
                 };
-                let path =
-                    root.and_then(|root| *known.entry(root).or_insert_with(|| self.path_to(root)));
+                let path = root.and_then(|root| {
+                    *known.entry(root).or_insert_with(|| self.path_to_sources(root))
+                });
                 if root.is_some() && (path != entry.path || path.is_none()) {
                     // The shared tree carries the stream until it has come the new way.
                     (entry.path, entry.spt) = (path, false);
@@ -254,7 +276,9 @@ impl<F: Forwarder> Router<F> {
     /// Finds an entry, or makes it if there is room (§7.6).
     fn open<'a>(&mut self, group: &'a mut Group, prefix: Ipv4Net) -> Option<&'a mut Entry> {
         if !group.entries.contains_key(&prefix) {
-            if !self.has_room(prefix) {
+            if !self.has_room(prefix)
+                || (prefix != STAR && group.entries.len() >= MAX_GROUP_ENTRIES)
+            {
                 *if prefix == STAR {
                     &mut self.totals.group_routes_full
                 } else {
@@ -276,7 +300,7 @@ impl<F: Forwarder> Router<F> {
     ) -> Option<&'a mut Entry> {
         let entry = self.open(group, prefix)?;
         if entry.tree_until.replace(now + self.settings.hold_time()).is_none() {
-            entry.path = self.path_to(prefix.addr());
+            entry.path = self.path_to_sources(prefix);
         }
         Some(entry)
     }
@@ -319,7 +343,13 @@ impl<F: Forwarder> Router<F> {
             return self.hear_igmp(now, port, header.source, packet);
         }
         let message = Message::decode(packet.payload)?;
-        if self.link(port).is_none_or(|link| link.subnet_of(from).is_none() || link.has(from)) {
+        let Some(link) = self.link(port) else { return Ok(()) };
+        // A neighbour with several subnets on the link may send from any of them.
+        let is_for_me = matches!(message, Message::JoinPrune(_)) && link.has(to);
+        let is_neighbour = !link.has(from)
+            && (link.subnet_of(from).is_some()
+                || (is_for_me && self.path_to(from).and_then(Path::port) == Some(port)));
+        if !is_neighbour {
             self.count(port, |counters| counters.ignored += 1);
             return Ok(());
         }

@@ -61,7 +61,7 @@ impl<F: Forwarder> Router<F> {
         let (is_here, patience) = (group.is_rooted_here(), 3 * self.settings.reachable_interval);
         let Some((rp, star)) = group.rp.as_mut().zip(group.entries.get_mut(&STAR)) else { return };
         if is_here {
-            rp.until = Some(now + patience);
+            rp.renew(now + patience);
             return;
         }
         let is_silent = rp.until.is_some_and(|until| until <= now);
@@ -106,11 +106,8 @@ impl<F: Forwarder> Router<F> {
         sources.truncate(Message::most_sources(usize::MAX));
         self.with_group(address, |router, group| {
             router.set_rp(now, group, named);
-            group.rp = Some(Rp {
-                address: named,
-                until: Some(now + 3 * router.settings.reachable_interval),
-                failed: None,
-            });
+            let until = now + 3 * router.settings.reachable_interval;
+            group.rp.iter_mut().for_each(|rp| rp.renew(until));
             group.masks = sources;
             router.send_reachable(address, group, Some(port));
         });

@@ -15,7 +15,10 @@ use super::{
     Forwarder, Outgoing, Path, Router, ShortestPath,
     group::{Group, STAR, covering},
 };
-use crate::wire::{esl::Message, ip::Datagram};
+use crate::{
+    protocol::earliest,
+    wire::{esl::Message, ip::Datagram},
+};
 
 /// The most sources whose packets are counted at once.
 const MAX_TALLIES: usize = 16384;
@@ -46,14 +49,20 @@ impl<F: Forwarder> Router<F> {
             let route =
                 self.groups.get(&address).and_then(|group| group.longest_match(source)?.written);
             let route = route.filter(|route| route.flags & RouteEntry::SOURCE_TREE != 0);
-            let ports = route
-                .filter(|route| route.incoming == u16::from(port))
-                .map_or(PortSet::EMPTY, |route| route.outgoing);
+            let is_designated = self.interfaces[&port].is_designated();
+            let ports = match (route, self.groups.get(&address)) {
+                (Some(route), _) if route.incoming == u16::from(port) => route.outgoing,
+                // A rendezvous point sends no Register to itself.
+                (None, Some(group)) if is_designated => {
+                    shared_ports(group, source) - PortSet::only(port)
+                }
+                _ => PortSet::EMPTY,
+            };
             if !has(report::FORWARDED) {
                 self.forward(datagram, ports);
             }
-            registers = self.interfaces[&port].is_designated()
-                && route.is_none_or(|route| route.flags & RouteEntry::REGISTER != 0);
+            registers =
+                is_designated && route.is_none_or(|route| route.flags & RouteEntry::REGISTER != 0);
         } else if has(report::SPT) {
             let is_set = self.with_group(address, |_, group| {
                 let prefix = covering(source.into()).find(|prefix| {
@@ -179,7 +188,8 @@ impl<F: Forwarder> Router<F> {
         let Some(entry) = self.open_tree(now, group, prefix) else { return };
         if has_data && entry.answering_until.is_none() {
             entry.answering_until = Some(now + ANSWER_TIME);
-            group.refresh_at = Some(now);
+            // Many sources that start together share one message.
+            group.refresh_at = earliest([group.refresh_at, Some(now + ANSWER_TIME / 10)]);
         }
     }
 }

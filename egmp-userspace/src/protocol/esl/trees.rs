@@ -88,8 +88,10 @@ impl<F: Forwarder> Router<F> {
             branch.routers = (branch.routers - prunes) | joins;
             branch.shared = if is_star { joins } else { branch.shared - prunes };
             branch.served = (branch.served - entry.unserved.ports()) | entry.served.ports();
-            branch.is_joined |= entry.is_joined && !is_star;
             let has_own_path = is_star || entry.tree_until.is_some();
+            // A join for sources that lie elsewhere does not show that anyone knows of these.
+            branch.is_joined &= !has_own_path || entry.path == branch.path;
+            branch.is_joined |= entry.is_joined && !is_star;
             if has_own_path {
                 (branch.path, branch.is_source_tree, branch.spt) =
                     (entry.path, !is_star, entry.spt);

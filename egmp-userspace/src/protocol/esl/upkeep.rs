@@ -51,7 +51,8 @@ impl<F: Forwarder> Router<F> {
         }
         self.announce_rp(now, address, &mut group);
         self.speak(now, address, &mut group, trees.wishes, is_due);
-        let is_empty = group.entries.is_empty() && group.members.is_empty();
+        let is_empty =
+            group.entries.is_empty() && group.members.is_empty() && group.withdrawn.is_empty();
         self.timers.set(address, group.deadline().filter(|_| !is_empty));
         self.groups.extend((!is_empty).then_some((address, group)));
     }
@@ -182,10 +183,11 @@ impl<F: Forwarder> Router<F> {
                 .for_each(|wishes| wishes.prunes.retain(|prefix| group.entries[prefix].is_wanted));
         }
         let rp = group.rp.as_ref().map(|rp| rp.address);
-        let (said, said_rp) = std::mem::replace(&mut group.said, (wishes.clone(), rp));
+        let named = rp.or(group.said.1);
+        let (said, said_rp) = std::mem::replace(&mut group.said, (wishes.clone(), named));
         let source = |&prefix: &Ipv4Net| {
             if prefix == STAR {
-                Source::Wildcard(rp.or(said_rp).unwrap_or(Ipv4Addr::UNSPECIFIED))
+                Source::Wildcard(named.unwrap_or(Ipv4Addr::UNSPECIFIED))
             } else {
                 Source::Prefix(prefix)
             }
@@ -199,11 +201,22 @@ impl<F: Forwarder> Router<F> {
             self.sets.entry(hop).or_default().push(set);
         };
         let (none, mut has_changed) = (Wishes::default(), false);
-        for hop in BTreeSet::from_iter(said.keys().chain(wishes.keys()).copied()) {
+        let repeats = if is_due { std::mem::take(&mut group.withdrawn) } else { BTreeMap::new() };
+        for hop in
+            BTreeSet::from_iter(said.keys().chain(wishes.keys()).chain(repeats.keys()).copied())
+        {
             let (old, new) = (said.get(&hop).unwrap_or(&none), wishes.get(&hop).unwrap_or(&none));
             let differs = old != new || (rp != said_rp && new.joins.contains(&STAR));
-            if differs || is_due {
-                send(hop, &new.joins, &(&new.prunes | &(&old.joins - &new.joins)));
+            let withdrawn = &old.joins - &new.joins;
+            let prunes = withdrawn.iter().chain(repeats.get(&hop).into_iter().flatten());
+            let prunes = BTreeSet::from_iter(
+                prunes.filter(|prefix| !new.needs(prefix)).chain(&new.prunes).copied(),
+            );
+            if (differs || is_due) && !(new.joins.is_empty() && prunes.is_empty()) {
+                send(hop, &new.joins, &prunes);
+            }
+            if !withdrawn.is_empty() {
+                group.withdrawn.entry(hop).or_default().extend(withdrawn);
             }
             has_changed |= differs;
         }
