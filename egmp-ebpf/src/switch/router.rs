@@ -176,10 +176,9 @@ fn replicate(context: &TcContext, mut ports: PortSet, keeps: bool) -> i32 {
         Some(ifindex)
     };
     for_each(ports, move |port| {
+        let Some(ifindex) = address_to(port) else { return };
         // SAFETY: the pointer is this program's context, and no frame pointer is used later.
-        if address_to(port)
-            .is_some_and(|ifindex| unsafe { bpf_clone_redirect(skb, ifindex, 0) } != 0)
-        {
+        if unsafe { bpf_clone_redirect(skb, ifindex, 0) } != 0 {
             count_drop(port, DropReason::SendFailed);
         }
     });
