@@ -6,7 +6,7 @@
 //! ```
 
 use std::{
-    io::{Read, Write},
+    io::{ErrorKind, Read, Write},
     net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket},
 };
 
@@ -29,8 +29,18 @@ pub fn give_address(host: &Host) {
     ip(&host.namespace, "route add 224.0.0.0/4 dev eth0");
 }
 
+/// A closed socket keeps its port while another test's child process is between `fork` and `exec`.
 pub fn udp_socket(host: &Host, address: &str) -> UdpSocket {
-    let socket = host.namespace.enter(|| Ok(UdpSocket::bind(address)?)).unwrap();
+    let bind = || host.namespace.enter(|| Ok(UdpSocket::bind(address))).unwrap();
+    let mut socket = bind();
+    until("the port to be free", || {
+        let is_taken = socket.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
+        if is_taken {
+            socket = bind();
+        }
+        !is_taken
+    });
+    let socket = socket.unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket
 }
