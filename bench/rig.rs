@@ -266,11 +266,11 @@ impl Rig {
         Ok((taken.context("no statistics")?, received.collect::<Result<_>>()?))
     }
 
-    /// The counts once no frame is on its way.
+    /// The counts once no frame is on its way. The pause outlasts most stalls of a virtual CPU.
     fn settled_counts(&self) -> Result<(u64, Vec<u64>)> {
         let mut last = self.counts()?;
         loop {
-            std::thread::sleep(Duration::from_millis(2));
+            std::thread::sleep(Duration::from_millis(10));
             if std::mem::replace(&mut last, self.counts()?) == last {
                 return Ok(last);
             }

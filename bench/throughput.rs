@@ -81,10 +81,12 @@ impl Method {
         for _ in 0..self.rounds {
             for row in &mut rows {
                 for ((rig, plan), samples) in rigs.iter_mut().zip(plans).zip(&mut row.samples) {
-                    samples.push(
+                    let name = plan.contender.name();
+                    let sample = rig.measure(row.case, row.size, self.time).or_else(|error| {
+                        println!("A run of {name} is void, and is repeated once: {error:#}");
                         rig.measure(row.case, row.size, self.time)
-                            .context(plan.contender.name())?,
-                    );
+                    });
+                    samples.push(sample.context(name)?);
                 }
             }
         }
