@@ -121,5 +121,5 @@ fn pim_version_1_creates_no_state() {
     internet.run(ms(10));
     let view = internet.router(0).view(internet.now);
     assert!(view.routes.is_empty() && view.interfaces[0].neighbours.is_empty());
-    assert_eq!(view.interfaces[0].esl.invalid, 2 * bodies.len() as u64);
+    assert_eq!(view.interfaces[0].esl.faults.invalid, 2 * bodies.len() as u64);
 }

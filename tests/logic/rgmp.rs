@@ -151,7 +151,12 @@ fn bad_messages_rules_and_a_disabled_protocol() {
     let counters = switch.network.switch(0).domain().rgmp.counters(1);
     assert_eq!(
         (
-            [counters.bad_checksum, counters.truncated, counters.invalid, counters.refused],
+            [
+                counters.faults.bad_checksum,
+                counters.faults.truncated,
+                counters.faults.invalid,
+                counters.refused
+            ],
             switch.routed()
         ),
         ([1; 4], vec![])

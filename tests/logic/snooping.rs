@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use egmp::protocol::{Discovery, snooping::Counters};
+use egmp::protocol::{Discovery, Faults, snooping::Counters};
 use egmp_common::Mac;
 use proptest::prelude::*;
 
@@ -539,7 +539,8 @@ fn a_bad_checksum_or_a_cut_is_counted_and_changes_nothing() {
                 &ip.older((0x16, 131), 0, ip.source(1)),
             ),
         );
-        let Counters { truncated, bad_checksum, invalid, reports, .. } = switch.counters(1);
+        let Counters { faults, reports, .. } = switch.counters(1);
+        let Faults { truncated, bad_checksum, invalid } = faults;
         assert_eq!(
             (truncated as usize, bad_checksum, invalid, reports, switch.members(ip)),
             (body.len() - 3, 4, 1, 0, vec![3])

@@ -198,7 +198,7 @@ fn captures_replay_to_the_state_that_they_imply() {
         assert_eq!(members.chain(routers).collect::<BTreeSet<_>>(), implied, "{name}");
         let faults = (1..4)
             .map(|port| product.domain().snooper.counters(port))
-            .map(|count| count.truncated + count.bad_checksum + count.invalid);
+            .map(|count| count.faults.truncated + count.faults.bad_checksum + count.faults.invalid);
         assert_eq!(faults.sum::<u64>(), 0, "{name}");
     }
 }

@@ -19,9 +19,28 @@ use egmp_common::PortId;
 use serde::{Deserialize, Serialize};
 
 pub use self::{rate::TokenBucket, timers::Timers};
+use crate::wire::ip::Fault;
 
 /// Frames to send, each with its port.
 pub type Outbox = Vec<(PortId, Vec<u8>)>;
+
+/// The IP messages that could not be read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, derive_more::Add)]
+pub struct Faults {
+    pub truncated: u64,
+    pub bad_checksum: u64,
+    pub invalid: u64,
+}
+
+impl Faults {
+    pub fn count(&mut self, fault: Fault) {
+        *match fault {
+            Fault::Truncated => &mut self.truncated,
+            Fault::BadChecksum => &mut self.bad_checksum,
+            Fault::Invalid => &mut self.invalid,
+        } += 1;
+    }
+}
 
 /// How a multicast router was found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -13,13 +13,13 @@ use serde::{Deserialize, Serialize};
 use crate::{
     forwarding::Family,
     protocol::{
-        earliest,
+        Faults, earliest,
         rgmp::RouterSide,
         snooping::{self, querier::Querier},
     },
     wire::{
         esl::{ALL_ROUTERS, Message},
-        ip::{Fault, IGMP, Packet, group_mac},
+        ip::{IGMP, Packet, group_mac},
         membership::advertisement,
     },
 };
@@ -75,22 +75,11 @@ pub struct Counters {
     pub join_prunes: u64,
     pub reachables: u64,
     pub reports: u64,
-    pub truncated: u64,
-    pub bad_checksum: u64,
-    pub invalid: u64,
+    #[serde(flatten)]
+    pub faults: Faults,
     /// Messages from another subnet, and joins from the interface that their packets come in on.
     pub ignored: u64,
     pub sent: u64,
-}
-
-impl Counters {
-    pub fn count(&mut self, fault: Fault) {
-        *match fault {
-            Fault::Truncated => &mut self.truncated,
-            Fault::BadChecksum => &mut self.bad_checksum,
-            Fault::Invalid => &mut self.invalid,
-        } += 1;
-    }
 }
 
 pub struct Interface {

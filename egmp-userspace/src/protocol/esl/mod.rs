@@ -325,7 +325,7 @@ impl<F: Forwarder> Router<F> {
                 }
             });
         if let Err(fault) = result {
-            self.count(port, |counters| counters.count(fault));
+            self.count(port, |counters| counters.faults.count(fault));
         }
     }
 

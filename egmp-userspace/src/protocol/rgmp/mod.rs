@@ -8,6 +8,7 @@ use std::{net::Ipv4Addr, time::Duration};
 use serde::{Deserialize, Serialize};
 
 pub use self::{router::RouterSide, switch::SwitchSide};
+use super::Faults;
 
 /// The rendezvous point groups, which a router always gets and never joins (§3.1).
 const ALWAYS_FORWARDED: [Ipv4Addr; 2] =
@@ -58,9 +59,8 @@ pub struct Counters {
     pub leaves: u64,
     /// Joins and leaves before a Hello, unknown types, and all from a port that may have no router.
     pub ignored: u64,
-    pub truncated: u64,
-    pub bad_checksum: u64,
-    pub invalid: u64,
+    #[serde(flatten)]
+    pub faults: Faults,
     pub refused: u64,
     pub table_full: u64,
     /// Times that a second router appeared on the port.

@@ -14,10 +14,7 @@ use super::{
 use crate::{
     forwarding::{Address, Changes, Family, Filter, Origin, Table},
     protocol::{Discovery, Outbox, Router, earliest, put, timers::Timers},
-    wire::{
-        ip::{Fault, Packet},
-        rgmp::Message,
-    },
+    wire::{ip::Packet, rgmp::Message},
 };
 
 /// The most routers told apart on one port. Two are already too many.
@@ -113,9 +110,7 @@ impl SwitchSide {
         let port = &mut self.ports[usize::from(id)];
         let counters = &mut port.counters;
         match Message::decode(packet) {
-            Err(Fault::Truncated) => counters.truncated += 1,
-            Err(Fault::BadChecksum) => counters.bad_checksum += 1,
-            Err(Fault::Invalid) => counters.invalid += 1,
+            Err(fault) => counters.faults.count(fault),
             Ok(None) => counters.ignored += 1,
             Ok(_) if port.settings.deaf || port.address.is_none() => counters.ignored += 1,
             Ok(Some(Message::Hello)) => {

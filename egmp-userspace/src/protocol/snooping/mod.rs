@@ -23,7 +23,7 @@ use self::{
     querier::Querier,
     routers::Routers,
 };
-use super::{Discovery, Outbox, Router, TokenBucket, earliest, put};
+use super::{Discovery, Faults, Outbox, Router, TokenBucket, earliest, put};
 use crate::{
     forwarding::{Address, Family, Table},
     view::QuerierView,
@@ -97,9 +97,8 @@ pub struct Counters {
     pub router_messages: u64,
     /// Messages of other types, which are flooded.
     pub other: u64,
-    pub truncated: u64,
-    pub bad_checksum: u64,
-    pub invalid: u64,
+    #[serde(flatten)]
+    pub faults: Faults,
     /// Records that a rule denies, and routers' messages on a port that may have no router.
     pub refused: u64,
     /// Records for a group that found no room.
@@ -110,14 +109,6 @@ pub struct Counters {
 }
 
 impl Counters {
-    pub fn count(&mut self, fault: Fault) {
-        *match fault {
-            Fault::Truncated => &mut self.truncated,
-            Fault::BadChecksum => &mut self.bad_checksum,
-            Fault::Invalid => &mut self.invalid,
-        } += 1;
-    }
-
     fn count_overflow(&mut self, result: Result<(), Overflow>) {
         self.groups_full += u64::from(result == Err(Overflow::Groups));
         self.sources_full += u64::from(result == Err(Overflow::Sources));
@@ -303,7 +294,7 @@ impl Snooper {
     }
 
     pub fn count_fault(&mut self, id: PortId, fault: Fault) {
-        self.ports[usize::from(id)].counters.count(fault);
+        self.ports[usize::from(id)].counters.faults.count(fault);
     }
 
     /// Whether a router's message is believed on this port.
