@@ -13,6 +13,18 @@ use tempfile::NamedTempFile;
 
 use crate::common::frames::*;
 
+/// Makes a test of each function for each data path.
+macro_rules! on_both_paths {
+    ($($name:ident),* $(,)?) => {
+        mod xdp {
+            $(#[test] fn $name() { super::$name("xdp") })*
+        }
+        mod tc {
+            $(#[test] fn $name() { super::$name("tc") })*
+        }
+    };
+}
+
 pub const EGMP: &str = env!("CARGO_BIN_EXE_egmp");
 /// For tests that answer a leave by hand, and must not lose a race against a busy machine.
 pub const PATIENT: &str = "[egmp]\nleave-delay = '1s'\n";

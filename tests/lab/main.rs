@@ -2,18 +2,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
-
-/// Makes a test of each function for each data path.
-macro_rules! on_both_paths {
-    ($($name:ident),* $(,)?) => {
-        mod xdp {
-            $(#[test] fn $name() { super::$name("xdp") })*
-        }
-        mod tc {
-            $(#[test] fn $name() { super::$name("tc") })*
-        }
-    };
-}
+#[macro_use]
+mod harness;
 
 mod agent;
 mod bad_input;
@@ -22,7 +12,6 @@ mod diagnosis;
 mod differential;
 mod field_cases;
 mod gmrp;
-mod harness;
 mod membership;
 mod restarts;
 mod rgmp;
