@@ -64,6 +64,11 @@ pub fn ip(namespace: &Namespace, arguments: &str) -> String {
     ok(namespace, "ip", arguments)
 }
 
+/// Makes the kernel refuse every frame that tc sends on this link.
+pub fn jam(namespace: &Namespace, name: &str) {
+    ok(namespace, "tc", &format!("qdisc add dev {name} root pfifo limit 0"));
+}
+
 pub fn link(namespace: &Namespace, name: &str) -> Value {
     serde_json::from_str::<Value>(&ip(namespace, &format!("-d -j link show {name}"))).unwrap()[0]
         .take()

@@ -248,6 +248,33 @@ fn each_copy_is_rewritten_for_its_interface(path: &str) {
     Sender::on(&hosts[0]).await_flow(&own);
 }
 
+#[test]
+fn a_refused_copy_counts_as_dropped_and_not_as_sent() {
+    let spaces = [router()];
+    let hosts = [1, 2, 3, 4].map(|link| host(&spaces, link, 0, "tc"));
+    let router = start(&spaces[0], "tc", &[1, 2, 3, 4], "'10.1.0.1'", "");
+    let _members = [1, 2, 3].map(|index| listen(&hosts[index], GROUP));
+    until("the members", || {
+        router.route(None)["outgoing"].as_array().is_some_and(|outgoing| outgoing.len() == 3)
+    });
+    jam(&spaces[0], "l3");
+    let frame = with_ttl(datagram(station(1), address("10.1.0.100"), GROUP.into()), 9);
+    // The daemon forwards a new source's packets until their route is in place.
+    until("a packet that the program routes", || {
+        hosts[0].send(&frame).unwrap();
+        for index in [1, 3] {
+            hosts[index].receive(|got| (got[23] == 17).then_some(())).unwrap();
+        }
+        router.show("stats")["interfaces"][1]["tx_frames"] != 0
+    });
+    let stats = router.show("stats");
+    let counts = [1, 2, 3].map(|index| {
+        let row = &stats["interfaces"][index];
+        [&row["tx_frames"], &row["drops"]["send_failed"]].map(|count| count.as_u64().unwrap())
+    });
+    assert_eq!((counts, overheard(&hosts[2])), ([[1, 0], [0, 1], [1, 0]], 0));
+}
+
 /// ```text
 /// source -- [switch] -- [1] -- 10 -- [2] -- 2 member        The switch is in router 1's daemon.
 ///              +------- [0], which has no member

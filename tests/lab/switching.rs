@@ -152,3 +152,17 @@ fn a_switch_has_256_ports() {
     assert_eq!(lab.reach(0, station(255)), [254]);
     assert_eq!(lab.switch.counter(254, "/xdp_forwarded"), 7);
 }
+
+#[test]
+fn a_refused_copy_counts_as_dropped_and_not_as_sent() {
+    let lab = Lab::new("tc", 4, "");
+    jam(&lab.switch.namespace, "p2");
+    lab.hosts[0].send(&data(Mac::BROADCAST, station(1))).unwrap();
+    let counts = || {
+        [1, 2, 3].map(|port| {
+            ["/tx_frames", "/drops/send_failed"].map(|name| lab.switch.counter(port, name))
+        })
+    };
+    until("the last copy", || counts()[0][0] == 1);
+    assert_eq!(counts(), [[1, 0], [0, 1], [1, 0]]);
+}

@@ -6,13 +6,11 @@ use aya_ebpf::{
         xdp_action::{XDP_DROP, XDP_PASS},
     },
     btf_maps::{Array, LpmTrie, PerCpuArray, lpm_trie::Key},
-    helpers::generated::{bpf_clone_redirect, bpf_redirect},
     macros::{btf_map, xdp},
     programs::{TcContext, XdpContext},
 };
 use egmp_common::{
     MAX_PORTS, Mac, PortId, PortSet,
-    counters::DropReason,
     maps::tick,
     packet::Packet,
     routing::{
@@ -23,11 +21,11 @@ use egmp_common::{
 
 use crate::{
     flow::{Flow, SPARE},
-    ingress::{Arrival, count_drop, count_sent, for_each, now},
+    ingress::{Arrival, count_drop, for_each, now},
     maps::{CONFIGURED, PORT_NUMBERS, PORTS, count},
     report,
     runtime::{TcFrame, XdpFrame, write},
-    tc::egress,
+    tc::{checked, clone_to, redirect_to},
     xdp::{egmp_send_frame, length, plan_redirect},
 };
 
@@ -160,7 +158,9 @@ fn forward_in_tc(context: &TcContext) -> Option<i32> {
         return None;
     }
     let word = aged(TcFrame(context).u32_at(TTL_WORD)?)?;
-    context.store(TTL_WORD, &word.to_be_bytes(), 0).ok()?;
+    if !checked(arrival.port, context.store(TTL_WORD, &word.to_be_bytes(), 0).is_ok()) {
+        return None;
+    }
     Some(replicate(context, ruling.ports, host_listens(arrival.port)))
 }
 
@@ -170,22 +170,16 @@ fn replicate(context: &TcContext, mut ports: PortSet, keeps: bool) -> i32 {
     let (skb, last) = (context.skb.skb, if keeps { None } else { ports.pop() });
     let address_to = move |port: PortId| {
         let context = TcContext::new(skb);
-        let ifindex = egress(&context, port)?;
-        context.store(6, &PORTS.get(port.into())?.address.octets(), 0).ok()?;
-        count_sent(port, context.len().into());
-        Some(ifindex)
+        let address = PORTS.get(port.into())?.address.octets();
+        checked(port, context.store(6, &address, 0).is_ok()).then_some(context)
     };
     for_each(ports, move |port| {
-        let Some(ifindex) = address_to(port) else { return };
-        // SAFETY: the pointer is this program's context, and no frame pointer is used later.
-        if unsafe { bpf_clone_redirect(skb, ifindex, 0) } != 0 {
-            count_drop(port, DropReason::SendFailed);
+        if let Some(context) = address_to(port) {
+            clone_to(&context, port);
         }
     });
     match last {
-        // SAFETY: the helper takes plain integers.
-        Some(port) => address_to(port)
-            .map_or(TC_ACT_SHOT, |ifindex| unsafe { bpf_redirect(ifindex, 0) as i32 }),
+        Some(port) => address_to(port).map_or(TC_ACT_SHOT, |context| redirect_to(&context, port)),
         None => TC_ACT_OK,
     }
 }

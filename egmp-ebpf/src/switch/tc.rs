@@ -115,16 +115,16 @@ extern "C" fn egmp_plan_copies(skb: *mut __sk_buff, slot: u32) -> u32 {
         return 0;
     };
     // SAFETY: the caller's reference to this CPU's workspace is not used again.
-    let outcome = unsafe { &mut (*frame).outcome };
+    let (outcome, ingress) = unsafe { (&mut (*frame).outcome, (*frame).ingress) };
     if (outcome.ports - outcome.plain).is_empty() {
         flow.old_tag = outcome.tag;
     } else {
         flow.is_kept = 0;
-        if outcome.tag != 0 && !pop_tag(&context) {
+        if outcome.tag != 0 && !pop_tag(&context, ingress) {
             return 1;
         }
         repeat(outcome.vlans.count.min(MAX_OVERLAP as u32), |index| {
-            send_tagged(&context, outcome, index % MAX_OVERLAP);
+            send_tagged(&context, ingress, outcome, index % MAX_OVERLAP);
             false
         });
     }
@@ -132,10 +132,19 @@ extern "C" fn egmp_plan_copies(skb: *mut __sk_buff, slot: u32) -> u32 {
     1
 }
 
+/// Returns `has_worked`, which is a helper's success. A failure counts as a drop on `port`.
 #[inline(always)]
-fn pop_tag(context: &TcContext) -> bool {
+pub fn checked(port: PortId, has_worked: bool) -> bool {
+    if !has_worked {
+        count_drop(port, DropReason::SendFailed);
+    }
+    has_worked
+}
+
+#[inline(always)]
+fn pop_tag(context: &TcContext, ingress: PortId) -> bool {
     // SAFETY: the pointer is this program's context, and no frame pointer is used later.
-    unsafe { bpf_skb_vlan_pop(context.skb.skb) == 0 }
+    checked(ingress, unsafe { bpf_skb_vlan_pop(context.skb.skb) } == 0)
 }
 
 /// Sends a clone to all of the plan's ports but one, which gets the frame itself.
@@ -154,21 +163,18 @@ extern "C" fn egmp_send_skb(skb: *mut __sk_buff, slot: u32) -> i32 {
     } else if flow.action == action::DROP {
         debug!(&context, "tc: port {} to {:mac}: drop {}", port, to(), flow.target);
         return TC_ACT_SHOT;
-    } else if flow.count == 0 || (flow.old_tag != 0 && !pop_tag(&context)) {
+    } else if flow.count == 0 || (flow.old_tag != 0 && !pop_tag(&context, port)) {
         return TC_ACT_SHOT;
     }
     debug!(&context, "tc: port {} to {:mac}: forward", port, to());
     let skb = context.skb.skb;
     flow.for_the_rest(move |port| clone_to(&TcContext::new(skb), port));
-    let Some(ifindex) = egress(&context, flow.ports[0]) else { return TC_ACT_SHOT };
-    count_sent(flow.ports[0], context.len().into());
-    // SAFETY: the helper takes plain integers.
-    unsafe { bpf_redirect(ifindex, 0) as i32 }
+    redirect_to(&context, flow.ports[0])
 }
 
 /// Sends one VLAN's tagged copies, and takes their ports out of those that remain.
 #[inline(always)]
-fn send_tagged(context: &TcContext, outcome: &mut Outcome, index: usize) {
+fn send_tagged(context: &TcContext, ingress: PortId, outcome: &mut Outcome, index: usize) {
     let (skb, ports) = (context.skb.skb, (outcome.tagged[index] & outcome.ports) - outcome.plain);
     if ports.is_empty() {
         return;
@@ -177,29 +183,37 @@ fn send_tagged(context: &TcContext, outcome: &mut Outcome, index: usize) {
     // SAFETY: the pointer is this program's context, and no frame pointer is used later.
     let is_pushed =
         unsafe { bpf_skb_vlan_push(skb, CUSTOMER_TAG.to_be(), outcome.tag_for(index)) } == 0;
-    if is_pushed {
+    if checked(ingress, is_pushed) {
         for_each(ports, move |port| clone_to(&TcContext::new(skb), port));
     }
-    if !is_pushed || !pop_tag(context) {
+    if !is_pushed || !pop_tag(context, ingress) {
         // The frame's tag is now in doubt, so no further copy may go out.
         outcome.ports = PortSet::EMPTY;
     }
 }
 
 #[inline(always)]
-fn clone_to(context: &TcContext, port: PortId) {
+pub fn clone_to(context: &TcContext, port: PortId) {
     let Some(ifindex) = egress(context, port) else { return };
     // SAFETY: the pointer is this program's context, and no frame pointer is used later.
-    if unsafe { bpf_clone_redirect(context.skb.skb, ifindex, 0) } == 0 {
+    if checked(port, unsafe { bpf_clone_redirect(context.skb.skb, ifindex, 0) } == 0) {
         count_sent(port, context.len().into());
-    } else {
-        count_drop(port, DropReason::SendFailed);
     }
+}
+
+/// Returns the action that sends the frame itself. The kernel does so after the program has
+/// ended, so a refusal cannot be counted.
+#[inline(always)]
+pub fn redirect_to(context: &TcContext, port: PortId) -> i32 {
+    let Some(ifindex) = egress(context, port) else { return TC_ACT_SHOT };
+    count_sent(port, context.len().into());
+    // SAFETY: the helper takes plain integers.
+    unsafe { bpf_redirect(ifindex, 0) as i32 }
 }
 
 /// The port's interface, if the frame fits it. A segmentation offload frame is cut to size on its way out.
 #[inline(always)]
-pub fn egress(context: &TcContext, port: PortId) -> Option<u32> {
+fn egress(context: &TcContext, port: PortId) -> Option<u32> {
     let entry = PORTS.get(port.into())?;
     // SAFETY: the pointer is this program's context.
     if context.len() > entry.max_frame && unsafe { (*context.skb.skb).gso_size } == 0 {
