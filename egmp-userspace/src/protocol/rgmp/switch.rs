@@ -17,6 +17,8 @@ use crate::{
     wire::{ip::Packet, rgmp::Message},
 };
 
+/// A Hello or a Join holds for this many of its intervals.
+const HOLD_INTERVALS: u32 = 5;
 /// The most routers told apart on one port. Two are already too many.
 const MAX_ROUTERS: usize = 8;
 
@@ -67,7 +69,7 @@ impl SwitchSide {
     /// Takes an earlier daemon's word that a router has said Hello.
     pub fn adopt(&mut self, now: Instant, id: PortId, router: IpAddr, table: &mut Table) {
         let (port, until) =
-            (&mut self.ports[usize::from(id)], now + self.settings.hello_interval * 5);
+            (&mut self.ports[usize::from(id)], now + self.settings.hello_interval * HOLD_INTERVALS);
         if self.settings.enabled && !port.settings.deaf && port.address.is_some() {
             port.routers.insert(router, until);
             port.enabled_until = Some(until);
@@ -115,7 +117,7 @@ impl SwitchSide {
             Ok(_) if port.settings.deaf || port.address.is_none() => counters.ignored += 1,
             Ok(Some(Message::Hello)) => {
                 counters.hellos += 1;
-                let until = now + self.settings.hello_interval * 5;
+                let until = now + self.settings.hello_interval * HOLD_INTERVALS;
                 if port.routers.len() < MAX_ROUTERS || port.routers.contains_key(&packet.source) {
                     let is_new = port.routers.insert(packet.source, until).is_none();
                     counters.conflicts += u64::from(is_new && port.routers.len() == 2);
@@ -141,7 +143,8 @@ impl SwitchSide {
             Ok(Some(Message::Join(group))) => {
                 counters.joins += 1;
                 if self.join(id, group, table) && self.settings.expire_joins {
-                    self.join_timers.set((id, group), Some(now + self.settings.join_interval * 5));
+                    self.join_timers
+                        .set((id, group), Some(now + self.settings.join_interval * HOLD_INTERVALS));
                 }
             }
             Ok(Some(Message::Leave(group))) => {
