@@ -9,10 +9,11 @@ use egmp::{
     config::{Config, text},
     daemon::control::Request,
     decode::capture::Reader,
+    wire::http::Status,
 };
 use proptest::{prelude::*, sample::Index};
 
-use self::targets::{bridge, capture, config, esl, ip, request, rig, script, vlmp};
+use self::targets::{bridge, capture, config, esl, http, ip, request, rig, script, vlmp};
 use crate::common::{
     frames::{data, station},
     ip_frames::{Ip, TO_EX},
@@ -66,6 +67,7 @@ survives! {
     configuration_files: config,
     control_requests: request,
     capture_files: capture,
+    metrics_requests: http,
 }
 
 /// A target whose seeds were all turned away at the door would find nothing.
@@ -99,6 +101,10 @@ fn the_seeds_get_past_the_parsers() {
     for seed in capture::seeds() {
         assert!(Reader::new(&seed[..]).unwrap().map(Result::unwrap).count() > 0);
     }
+    assert_eq!(
+        Vec::from_iter(http::seeds().iter().map(|seed| Status::of(seed))),
+        [Status::Ok, Status::Ok, Status::NotFound].map(Some)
+    );
 }
 
 #[test]

@@ -5,6 +5,7 @@ pub mod egmp;
 pub mod esl;
 pub mod ethernet;
 pub mod garp;
+pub mod http;
 pub mod ip;
 pub mod membership;
 pub mod pim;

@@ -7,6 +7,7 @@ pub mod capture;
 pub mod config;
 pub mod egmp;
 pub mod esl;
+pub mod http;
 pub mod ip;
 pub mod request;
 pub mod rig;

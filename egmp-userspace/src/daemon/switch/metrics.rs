@@ -17,6 +17,7 @@ use tokio::{
 use crate::{
     daemon::control::{Call, Request, call},
     view::{PortView, StatsView, word},
+    wire::http::Status,
 };
 
 const MAX_CLIENTS: usize = 8;
@@ -61,20 +62,11 @@ async fn converse(mut stream: TcpStream, calls: Sender<Call>) -> Result<()> {
         let more = stream.read(&mut buffer[length..]).await?;
         ensure!(more > 0, "the request is cut short, or too long");
         length += more;
-        let mut headers = [httparse::EMPTY_HEADER; 64];
-        let mut request = httparse::Request::new(&mut headers);
-        match (
-            request.parse(&buffer[..length]),
-            request.method,
-            request.path.and_then(|path| path.split('?').next()),
-        ) {
-            (Ok(httparse::Status::Partial), ..) => {}
-            (Ok(_), Some("GET"), Some("/metrics")) => break "200 OK",
-            (Ok(_), ..) => break "404 Not Found",
-            (Err(_), ..) => break "400 Bad Request",
+        if let Some(status) = Status::of(&buffer[..length]) {
+            break status;
         }
     };
-    let body = if status == "200 OK" {
+    let body = if status == Status::Ok {
         let (ports, stats) =
             (call(&calls, Request::Ports).await?, call(&calls, Request::Stats).await?);
         tokio::task::spawn_blocking(move || render(read(&ports)?, read(&stats)?)).await??
@@ -82,7 +74,8 @@ async fn converse(mut stream: TcpStream, calls: Sender<Call>) -> Result<()> {
         "Try GET /metrics\n".into()
     };
     let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        "HTTP/1.1 {}\r\nContent-Type: {}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        status.text(),
         prometheus::TEXT_FORMAT,
         body.len()
     );
